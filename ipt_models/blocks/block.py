@@ -1,0 +1,60 @@
+"""The two units of data: a part of the user's frame, and a block of arrays built from it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+CONSTANT = "constant"
+
+
+@dataclass
+class Part:
+    """A whole frame, or one partition of it."""
+
+    sample: int
+    frame: pd.DataFrame
+    partition: int | None = None
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def whole(self) -> bool:
+        return self.partition is None
+
+
+class Cell(NamedTuple):
+    """What all rows of a block share: a treatment level or sample, and whether they have gaps."""
+
+    group: int
+    complete: bool
+
+
+@dataclass(slots=True)
+class Block:
+    """Rows of one cell. Indicators such as the papers' D are therefore constants, not masks."""
+
+    cell: Cell
+    sample: int
+    positions: Array
+    weight: Array
+    arrays: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, name: str) -> Any:
+        return np.ones((len(self), 1)) if name == CONSTANT else self.arrays[name]
+
+    def holding(self, **arrays: Any) -> "Block":
+        return Block(self.cell, self.sample, self.positions, self.weight, self.arrays | arrays)
+
+    def reweighted(self, factor: Array | float) -> "Block":
+        return Block(self.cell, self.sample, self.positions, self.weight * factor, self.arrays)
+
+    def take(self, rows: Array) -> "Block":
+        arrays = {name: values.take(rows, axis=0) for name, values in self.arrays.items()}
+        return Block(self.cell, self.sample, self.positions[rows], self.weight[rows], arrays)

@@ -1,0 +1,125 @@
+"""Blocks held in memory."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .block import Array, Block, Cell, Part
+from .rows import Labelled, Reader, Rows, Source, add_up, scatter, stack
+from .sums import add, sum_by_label
+
+THREADED_BLOCKS = 12
+PILOT_STRIDE = 16
+
+
+def _thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Process pools such as joblib's set this to share the cores out.
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(allowed) if allowed.isdigit() else 8))
+
+
+def _in_runs(function: Callable[[Sequence[Any]], Any], items: Sequence[Any], threaded: bool) -> Any:
+    """Add up a function of runs of items. The runs, so the rounding, ignore the thread count."""
+    if not threaded or len(items) < THREADED_BLOCKS:
+        return function(items)
+    length = max(2, len(items) // 32)
+    runs = [items[start : start + length] for start in range(0, len(items), length)]
+    with ThreadPoolExecutor(_thread_count()) as pool:
+        return reduce(add, pool.map(function, runs))
+
+
+def _each(function: Callable[[Any], Block | None], items: Sequence[Any], threaded: bool) -> Any:
+    made = _in_runs(lambda run: add_up(lambda item: [function(item)], run), items, threaded)
+    return [block for block in made or () if block is not None]
+
+
+class LocalSource(Source):
+    """pandas frames. `threaded` is off when passes call the user's code or BLAS has the cores."""
+
+    in_memory = True
+
+    def __init__(self, frames: dict[str, pd.DataFrame]) -> None:
+        self.names = list(frames)
+        self.parts = [Part(sample, frame) for sample, frame in enumerate(frames.values())]
+        self.threaded = True
+
+    def total(self, function: Callable[[Part], Any], columns: Collection[Any]) -> Any:
+        return add_up(function, self.parts)
+
+    def rows(
+        self, split: Callable[[Part], Iterable[Callable[[], Block]]], columns: Collection[Any]
+    ) -> "LocalRows":
+        builders = [build for part in self.parts for build in split(part)]
+        rows = LocalRows(self, _each(lambda build: build(), builders, self.threaded))
+        self.forget()
+        return rows
+
+    def forget(self) -> None:
+        for part in self.parts:
+            part.cache.clear()
+
+
+class LocalRows(Rows):
+    source: LocalSource
+
+    def __init__(self, source: LocalSource, blocks: list[Block]) -> None:
+        self.source = source
+        self._blocks = blocks
+
+    def blocks(self, purpose: str) -> list[Block]:
+        return self._blocks
+
+    def total(self, function: Callable[[Block], Any]) -> Any:
+        return _in_runs(lambda run: add_up(function, run), self._blocks, self.source.threaded)
+
+    def total_by(
+        self, function: Callable[[Block], Labelled], then: Callable[[Sequence[Array], Array], Any]
+    ) -> Any:
+        return then(*sum_by_label(*stack(self.total(lambda block: [function(block)]))))
+
+    def map(self, function: Callable[[Block], Block | None]) -> "LocalRows":
+        return LocalRows(self.source, _each(function, self._blocks, self.source.threaded))
+
+    def attach(self, reader: Reader, columns: Collection[Any]) -> "LocalRows":
+        changes = [reader(part) for part in self.source.parts]
+        self.source.forget()
+        return self.map(lambda block: changes[block.sample](block))
+
+    def per_row(
+        self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None
+    ) -> pd.DataFrame:
+        frames = [
+            scatter(part, (b for b in self._blocks if b.sample == number), function, names, fill)
+            for number, part in enumerate(self.source.parts)
+        ]
+        if len(frames) == 1:
+            return frames[0]
+        flat = [frame.set_axis(frame.index.to_flat_index()) for frame in frames]
+        index = pd.MultiIndex.from_arrays(
+            [
+                np.repeat(self.source.names, [len(frame) for frame in flat]),
+                np.concatenate([frame.index.to_numpy(dtype=object) for frame in flat]),
+            ],
+            names=["sample", None],
+        )
+        return pd.DataFrame(np.concatenate(flat), index=index, columns=list(names))
+
+    def pilot(self) -> "LocalRows | None":
+        if len(self._blocks) < PILOT_STRIDE:
+            return None
+        by_cell: dict[Cell, list[Block]] = defaultdict(list)
+        for block in self._blocks:
+            by_cell[block.cell].append(block)
+        chosen = []
+        for blocks in by_cell.values():
+            some = blocks[::PILOT_STRIDE]
+            factor = sum(map(len, blocks)) / sum(map(len, some))
+            chosen += [block.reweighted(factor) for block in some]
+        return LocalRows(self.source, chosen)

@@ -1,0 +1,171 @@
+"""Blocks that Dask builds afresh from each partition, on every pass."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import isqrt
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import require
+from .block import Array, Block, Part
+from .rows import Labelled, Reader, Rows, Source, add_up, scatter, stack
+from .sums import add, sum_by_label
+
+FAN_IN = 8
+PILOT_STRIDE = 16
+
+
+def _dask(module: str = "dask") -> Any:
+    return require(module, "dask", "A Dask DataFrame")
+
+
+def _run_job(job: SimpleNamespace, *arguments: Any) -> Any:
+    return job.run(*arguments)
+
+
+def _add_all(*results: Any) -> Any:
+    return reduce(add, results, None)
+
+
+def _add_tasks(tasks: list[Any]) -> Any:
+    """Add results in a tree, so that only the total travels to the client."""
+    add_all = _dask().delayed(_add_all, pure=False)
+    while len(tasks) > 1:
+        tasks = [add_all(*tasks[start : start + FAN_IN]) for start in range(0, len(tasks), FAN_IN)]
+    return tasks[0].compute()
+
+
+class DaskSource(Source):
+    """Dask DataFrames; a pandas frame among them counts as one partition."""
+
+    in_memory = False
+
+    def __init__(self, frames: dict[str, Any]) -> None:
+        self.frames = list(frames.values())
+
+    def tasks(
+        self,
+        function: Callable[[Part], Any],
+        columns: Collection[Any],
+        stride: int = 1,
+        outputs: int | None = None,
+    ) -> list[Any]:
+        """One delayed call of `function` for every `stride`-th partition."""
+        dask = _dask()
+
+        def run(frame: pd.DataFrame, sample: int, partition: int) -> Any:
+            with np.errstate(all="ignore"):
+                return function(Part(sample, frame, partition))
+
+        # As a node of its own, the closure is sent once and not with every task.
+        job = dask.delayed(SimpleNamespace(run=run), pure=False, traverse=False)
+        call = dask.delayed(_run_job, pure=False, nout=outputs)
+        tasks = []
+        for sample, frame in enumerate(self.frames):
+            narrow = frame[[label for label in frame.columns if label in columns]]
+            pieces = (
+                [dask.delayed(narrow)] if isinstance(narrow, pd.DataFrame) else narrow.to_delayed()
+            )
+            tasks += [call(job, pieces[n], sample, n) for n in range(0, len(pieces), stride)]
+        return tasks
+
+    def total(
+        self, function: Callable[[Part], Any], columns: Collection[Any], stride: int = 1
+    ) -> Any:
+        self.passes += stride == 1
+        return _add_tasks(
+            self.tasks(lambda part: function(part) if len(part.frame) else None, columns, stride)
+        )
+
+    def rows(
+        self, split: Callable[[Part], Iterable[Callable[[], Block]]], columns: Collection[Any]
+    ) -> "DaskRows":
+        return DaskRows(self, lambda part: (build() for build in split(part)), frozenset(columns))
+
+
+@dataclass
+class DaskRows(Rows):
+    """Holds only the recipe for a partition's blocks, which are made and used one at a time."""
+
+    source: DaskSource
+    make: Callable[[Part], Iterable[Block]]
+    columns: frozenset[Any]
+    stride: int = 1
+
+    def total(self, function: Callable[[Block], Any]) -> Any:
+        make = self.make
+        return self.source.total(
+            lambda part: add_up(function, make(part)), self.columns, self.stride
+        )
+
+    def total_by(
+        self, function: Callable[[Block], Labelled], then: Callable[[Sequence[Array], Array], Any]
+    ) -> Any:
+        make = self.make
+        buckets = isqrt(self._partitions()) + 1
+
+        def deal(part: Part) -> list[Labelled | None]:
+            batches = [function(block) for block in make(part)] if len(part.frame) else []
+            if not batches:
+                return [None] * buckets
+            labels, sums = sum_by_label(*stack(batches))
+            bucket = sum(map(_hashed, labels)) % np.uint64(buckets)
+            chosen = [np.flatnonzero(bucket == number) for number in range(buckets)]
+            return [([label[rows] for label in labels], sums[rows]) for rows in chosen]
+
+        def finish(*batches: Labelled | None) -> Any:
+            found = [batch for batch in batches if batch is not None and len(batch[1])]
+            return then(*sum_by_label(*stack(found))) if found else None
+
+        self.source.passes += 1
+        dealt = self.source.tasks(deal, self.columns, outputs=buckets)
+        finishing = _dask().delayed(finish, pure=False)
+        return _add_tasks([finishing(*bucket) for bucket in zip(*dealt, strict=True)])
+
+    def map(self, function: Callable[[Block], Block | None]) -> "DaskRows":
+        return self.attach(lambda part: function, ())
+
+    def attach(self, reader: Reader, columns: Collection[Any]) -> "DaskRows":
+        make = self.make
+
+        def changed(part: Part) -> Iterable[Block]:
+            return (block for block in map(reader(part), make(part)) if block is not None)
+
+        return replace(self, make=changed, columns=self.columns | set(columns))
+
+    def per_row(
+        self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None
+    ) -> Any:
+        make = self.make
+        tasks = self.source.tasks(
+            lambda part: scatter(
+                part, make(part) if len(part.frame) else (), function, names, fill
+            ),
+            self.columns,
+        )
+        first = self.source.frames[0]
+        meta = pd.DataFrame(columns=list(names), index=_no_rows(first).index, dtype=float)
+        aligned = len(self.source.frames) == 1 and first.known_divisions
+        return _dask("dask.dataframe").from_delayed(
+            tasks, meta, divisions=first.divisions if aligned else None, verify_meta=False
+        )
+
+    def pilot(self) -> "DaskRows | None":
+        several = len(self.source.frames) == 1 and self._partitions() >= PILOT_STRIDE
+        return replace(self, stride=PILOT_STRIDE) if several else None
+
+    def _partitions(self) -> int:
+        return sum(getattr(frame, "npartitions", 1) for frame in self.source.frames)
+
+
+def _no_rows(frame: Any) -> pd.DataFrame:
+    return _dask("dask.dataframe.utils").make_meta(frame)
+
+
+def _hashed(labels: Array) -> Array:
+    """Equal labels hash alike even if one partition holds 1 and another 1.0."""
+    return pd.util.hash_array(labels.astype(float) + 0.0 if labels.dtype.kind in "iufb" else labels)

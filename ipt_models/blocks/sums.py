@@ -1,0 +1,120 @@
+"""Statistics of a block that add up to the statistic of all rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .block import Array
+
+
+def add(left: Any, right: Any) -> Any:
+    """Add tuples by position and dicts by key; lists join, and None stands for no rows."""
+    if left is None:
+        return right
+    if right is None:
+        return left
+    if isinstance(left, tuple):
+        return tuple(map(add, left, right))
+    if isinstance(left, dict):
+        return left | {key: add(left.get(key), value) for key, value in right.items()}
+    return left + right
+
+
+def gram(left: Array, weight: Array, right: Array) -> Array:
+    """The weighted cross-product left′ diag(weight) right."""
+    if left is right and left.shape[1] > 16 and weight.min() * weight.max() >= 0:
+        # With weights of one sign, BLAS needs to compute only one triangle.
+        rooted = left.T * np.sqrt(np.abs(weight))
+        return (rooted @ rooted.T) * np.sign(weight.sum())
+    if left.shape[1] <= right.shape[1]:
+        return (left.T * weight) @ right
+    return left.T @ (right.T * weight).T
+
+
+def sum_by_label(labels: Sequence[Array], values: Array) -> tuple[list[Array], Array]:
+    """Each distinct combination of labels, and the sum of its rows."""
+    codes = pd.factorize(labels[0])[0]
+    for more in labels[1:]:
+        inner, distinct = pd.factorize(more)
+        codes = pd.factorize(codes * len(distinct) + inner)[0]
+    example = np.empty(codes.max() + 1, dtype=np.intp)
+    example[codes] = np.arange(len(codes))
+    sums = np.array([np.bincount(codes, column) for column in values.T]).T
+    return [label[example] for label in labels], sums
+
+
+@dataclass
+class Spread:
+    """Weighted means and centred cross-products, pooled without cancellation."""
+
+    weight: float
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, weight: Array) -> "Spread":
+        total = weight.sum()
+        mean = weight @ values / total
+        centred = values.T - mean[:, None]
+        if weight.min() == weight.max():
+            return cls(total, mean, (centred @ centred.T) * weight[0])
+        centred *= np.sqrt(weight)
+        return cls(total, mean, centred @ centred.T)
+
+    def __add__(self, other: "Spread") -> "Spread":
+        weight = self.weight + other.weight
+        gap, share = other.mean - self.mean, other.weight / weight
+        between = np.outer(gap, gap * (self.weight * share))
+        return Spread(weight, self.mean + share * gap, self.squares + other.squares + between)
+
+
+@dataclass
+class Triangle:
+    """The R of a QR decomposition: a cross-product that has lost no digits to squaring."""
+
+    factor: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Triangle":
+        return cls(np.asarray(np.linalg.qr(values, mode="r")))
+
+    def __add__(self, other: "Triangle") -> "Triangle":
+        return Triangle.of(np.vstack([self.factor, other.factor]))
+
+
+@dataclass
+class Range:
+    """The least and greatest value of each column."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Range":
+        return cls(values.min(axis=0), values.max(axis=0))
+
+    def __add__(self, other: "Range") -> "Range":
+        return Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
+@dataclass
+class Largest:
+    """The few rows with the highest scores."""
+
+    count: int
+    scores: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, count: int, scores: Array, rows: Array) -> "Largest":
+        if len(scores) > count:
+            best = np.argpartition(scores, -count)[-count:]
+            scores, rows = scores[best], rows[best]
+        return cls(count, scores, rows)
+
+    def __add__(self, other: "Largest") -> "Largest":
+        scores = np.concatenate([self.scores, other.scores])
+        return Largest.of(self.count, scores, np.concatenate([self.rows, other.rows]))
