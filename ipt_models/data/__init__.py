@@ -1,0 +1,1 @@
+"""From frames and formulas to blocks of clean arrays. The only layer that knows patsy."""

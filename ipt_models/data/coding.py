@@ -1,0 +1,150 @@
+"""patsy's rules for naming, ordering and coding columns, recorded as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import patsy
+
+from ..blocks.block import Array
+from ..errors import DataError, listing
+from .evaluation import MOST_TERMS, Categories
+from .formula import Terms
+
+
+@dataclass
+class Kind:
+    """What a factor turned out to be: `width` columns of numbers, or these `levels`."""
+
+    name: str
+    width: int = 0
+    levels: list[Any] | None = None
+    order: list[Any] | None = None
+    contrast: Any = None
+    implicit: bool = False
+
+    @classmethod
+    def of(cls, name: str, value: Array | Categories) -> "Kind":
+        if isinstance(value, Categories):
+            return cls(name, 0, value.values, value.order, value.contrast, value.implicit)
+        return cls(name, 1 if value.ndim == 1 else value.shape[1])
+
+    @property
+    def boolean(self) -> bool:
+        return self.levels is not None and all(isinstance(level, bool) for level in self.levels)
+
+    def __add__(self, other: "Kind") -> "Kind":
+        if self.levels is not None and other.levels is not None:
+            levels = list(dict.fromkeys(self.levels + other.levels))
+            implicit = self.implicit and other.implicit
+            return Kind(self.name, 0, levels, _one_order(self, other), self.contrast, implicit)
+        wide, narrow = (self, other) if self.width >= other.width else (other, self)
+        if wide.width == narrow.width or (wide.width == 1 and narrow.boolean):
+            return wide
+        raise DataError(
+            f"The term {self.name!r} holds numbers in one sample or partition and categories in "
+            "another. Give it the same type in all."
+        )
+
+    def sorted_levels(self) -> list[Any]:
+        assert self.levels is not None
+        if self.order is None:
+            return _sorted(self.levels)
+        seen = set(self.levels)
+        if unknown := seen.difference(self.order):
+            raise DataError(f"{self.name!r} has values outside its levels: {listing(unknown)}.")
+        return [level for level in self.order if level in seen]
+
+
+def _sorted(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, level))
+
+
+def _one_order(first: Kind, second: Kind) -> list[Any] | None:
+    """An order that covers both parts' levels; None, to sort them, if neither chose one."""
+    declared = [kind.order for kind in (first, second) if kind.order is not None]
+    chosen = [order for order in declared if order != _sorted(order)]
+    if not chosen and not (len(declared) == 2 and declared[0] == declared[1]):
+        return None
+    order = (chosen or declared)[0]
+    others = {level for kind in (first, second) for level in kind.levels or ()}.difference(order)
+    return order + _sorted(list(others))
+
+
+@dataclass
+class Coding:
+    """Column names, each term's columns, and the products of factors that fill them in order."""
+
+    names: list[str]
+    spans: dict[str, tuple[int, int]]
+    # For each factor of a product, its contrast matrix, or None if it is numeric.
+    products: list[dict[str, Array | None]]
+
+
+_known: dict[Any, Coding] = {}
+
+
+def code_terms(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
+    """patsy's coding, found from one stand-in row and remembered, as it costs more than a fit."""
+    if any(kind.contrast is not None for kind in kinds.values()):
+        return _ask_patsy(terms, kinds)
+    key = (terms, tuple(kind.width or repr(kind.levels) for kind in kinds.values()))
+    if (coding := _known.get(key)) is None:
+        coding = _ask_patsy(terms, kinds)
+        if len(_known) >= 64:
+            _known.clear()
+        if len(coding.names) <= 600:
+            _known[key] = coding
+    return coding
+
+
+def _ask_patsy(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
+    _check_size(terms, kinds)
+    row = {
+        name: np.zeros((1, kind.width))
+        if kind.levels is None
+        else patsy.builtins.C(kind.levels[:1], kind.contrast, kind.levels)
+        for name, kind in kinds.items()
+    }
+    described = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in terms]
+    try:
+        [info] = patsy.design_matrix_builders([described], lambda: [row], patsy.EvalEnvironment([]))
+    except (patsy.PatsyError, ValueError, IndexError) as error:
+        raise DataError(f"The formula's categories cannot be coded: {error}") from None
+    products = [
+        {
+            f.name(): getattr(subterm.contrast_matrices.get(f), "matrix", None)
+            for f in subterm.factors
+        }
+        for subterms in info.term_codings.values()
+        for subterm in subterms
+    ]
+    spans = {name: (span.start, span.stop) for name, span in info.term_name_slices.items()}
+    _refuse_if_large({name: stop - start for name, (start, stop) in spans.items()})
+    return Coding(list(info.column_names), spans, products)
+
+
+def _check_size(terms: Terms, kinds: Mapping[str, Kind]) -> None:
+    """Stop before patsy names millions of columns."""
+    present = set(map(frozenset, terms))
+
+    def width(term: tuple[str, ...], name: str) -> int:
+        return kinds[name].width or len(kinds[name].levels or ()) - (
+            frozenset(term) - {name} in present or len(term) > 2
+        )
+
+    _refuse_if_large({":".join(t): prod(width(t, name) for name in t) for t in terms}, slack=2)
+
+
+def _refuse_if_large(sizes: Mapping[str, int], slack: int = 1) -> None:
+    if (total := sum(sizes.values())) > slack * MOST_TERMS + 1:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise DataError(
+            f"The formula has {total:,} columns, of which {sizes[largest]:,} come from the term "
+            f"{largest!r}; at most {MOST_TERMS:,} are supported. Merge levels or drop the term."
+        )

@@ -1,0 +1,154 @@
+"""One raw column: its gaps, and its values in a plain dtype."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import Array, Part
+from ..errors import DataError, listing, plural
+
+_OBJECT_NUMBERS = {
+    "integer": np.int64,
+    "boolean": np.bool_,
+    "floating": np.float64,
+    "mixed-integer-float": np.float64,
+    "decimal": np.float64,
+    "empty": np.float64,
+}
+_PLAIN = {"i": np.int64, "u": np.uint64, "b": np.bool_, "f": np.float64}
+_NUMBER = re.compile(r"\s*[-+−]?[$€£]?(\d[\d,. ]*|\.\d+)([eE][-+]?\d+)?\s*%?\s*")
+_NO_VALUE = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "#n/a"}
+
+
+@dataclass
+class Column:
+    """`values` is an ndarray for numbers and Booleans, else a pandas array. Gaps hold anything."""
+
+    values: Any
+    gaps: Array | None
+    finite: bool = True
+
+    @property
+    def kind(self) -> str:
+        return self.values.dtype.kind if isinstance(self.values, np.ndarray) else "O"
+
+
+def read_column(part: Part, label: Any) -> Column:
+    key = ("column", label)
+    if key not in part.cache:
+        series = part.frame[label]
+        if series.ndim != 1:
+            raise DataError(f"The data has {series.shape[1]} columns named {label!r}.")
+        part.cache[key] = clean(series)
+    return part.cache[key]
+
+
+def clean(series: pd.Series) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "iub":
+        return Column(series.to_numpy(), None)
+    if dtype.kind == "f":
+        plain = isinstance(dtype, np.dtype)
+        return _floats(series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan))
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iub":
+        series = series.array.__arrow_array__().to_pandas()
+    gaps = series.isna().to_numpy()
+    number = _PLAIN.get(dtype.kind)
+    if series.dtype == object:
+        number = _OBJECT_NUMBERS.get(pd.api.types.infer_dtype(series[~gaps]))
+    if number is not None:
+        values: Array = np.zeros(len(series), dtype=number)
+        values[~gaps] = series[~gaps].to_numpy(dtype=number)
+        if number is np.float64:
+            return _floats(np.where(gaps, np.nan, values))
+        return Column(values, gaps if gaps.any() else None)
+    if series.dtype.kind in "OU":
+        # Stata has no other way to write a missing string.
+        gaps = gaps | series.isin([""]).to_numpy()
+    return Column(series.array, gaps if gaps.any() else None)
+
+
+def _floats(values: Array) -> Column:
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum()):
+            return Column(values, None)
+    gaps = np.isnan(values)
+    return Column(values, gaps if gaps.any() else None, not np.isinf(values).any())
+
+
+def present(part: Part, labels: Iterable[Any], among: Array | None = None) -> Array | None:
+    """The rows of `among` with no gap in these columns. Here and elsewhere, None is every row."""
+    for label in labels:
+        if (gaps := read_column(part, label).gaps) is not None:
+            among = ~gaps if among is None else among & ~gaps
+    return among
+
+
+def count(part: Part, rows: Array | None) -> int:
+    return len(part.frame) if rows is None else int(np.count_nonzero(rows))
+
+
+def widened(part: Part, label: Any, rows: Array | None, integer: type = np.int64) -> pd.Series:
+    """A copy of some rows of a column, in a dtype whose arithmetic cannot overflow unseen."""
+    column = read_column(part, label)
+    if not column.finite:
+        refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")
+    values = column.values.copy() if rows is None else column.values[rows]
+    if column.kind in "iuf":
+        values = values.astype(float if column.kind == "f" else integer, copy=False)
+    return pd.Series(values, name=label, copy=False)
+
+
+def numbers(part: Part, label: Any, rows: Array | None) -> Array:
+    """A whole column that must hold finite numbers on `rows`."""
+    column = read_column(part, label)
+    if column.kind == "O":
+        values = column.values if rows is None else column.values[rows]
+        raise DataError(
+            f"The column {label!r} must hold numbers, but holds {values.dtype} values such as "
+            f"{listing(pd.unique(values[:1000]).tolist()[:5])}. Convert it with pd.to_numeric."
+        )
+    if not column.finite:
+        refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")
+    return column.values
+
+
+def refuse(part: Part, bad: Array, rows: Array | None, fault: str, advice: str = "") -> None:
+    """Raise if any of `rows` is bad, giving the first by their index labels."""
+    positions = np.flatnonzero(bad if rows is None else bad & rows)
+    if len(positions):
+        labels = listing(part.frame.index[positions[:5]].tolist())
+        where = f"in {plural(len(positions), 'row')}, first at index {labels}."
+        raise DataError(f"{fault} {where} {advice}".strip())
+
+
+def refuse_numbers_as_text(name: str, values: Sequence[Any]) -> None:
+    """Raise if these distinct values look like numbers that were read as text."""
+    real = [value for value in map(str, values) if value.strip().lower() not in _NO_VALUE]
+    numeric = [value for value in real if _NUMBER.fullmatch(value)]
+    if 2 * len(numeric) > len(real):
+        odd = pd.Series(list(values), dtype=object)
+        odd = odd[pd.to_numeric(odd, errors="coerce").isna()].tolist()
+        odd.sort(key=lambda value: bool(_NUMBER.fullmatch(str(value))))
+        examples = list(dict.fromkeys(odd[:3] + numeric[:3]))
+        raise DataError(
+            f"{name!r} seems to hold numbers stored as text, such as {listing(examples)}. "
+            f"Convert it with pd.to_numeric, or write C({name}) if these are categories."
+        )
+
+
+def tidy_frame(part: Part, labels: Sequence[Any]) -> pd.DataFrame:
+    """Columns for a user's moment function: numbers widened to floats, with NaN for a gap."""
+    table = {}
+    for label in labels:
+        column = read_column(part, label)
+        values = column.values
+        if column.kind in "iuf" or (column.kind == "b" and column.gaps is not None):
+            values = np.where(False if column.gaps is None else column.gaps, np.nan, values)
+            values = values.astype(float, copy=False)
+        table[label] = values
+    return pd.DataFrame(table, index=part.frame.index, copy=False)

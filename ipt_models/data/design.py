@@ -1,0 +1,201 @@
+"""A formula whose levels and transforms are fixed, which fills matrices on any rows."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..blocks.block import Array, Part
+from ..blocks.rows import Source
+from ..errors import DataError, listing
+from .coding import Coding, Kind, code_terms
+from .columns import count, present, refuse_numbers_as_text
+from .evaluation import MOST_TERMS, Categories, check_row_wise, evaluate, run, too_many_levels
+from .formula import Factor, Formula
+from .transforms import learn_transform
+
+# The rows of a part on which a formula is defined; None is all of them.
+Domain: TypeAlias = Callable[[Part], Array | None]
+Filler: TypeAlias = Callable[[Array], Array]
+
+
+@dataclass
+class Design:
+    factors: dict[str, Factor]
+    levels: dict[str, list[Any]]
+    coding: Coding
+    # Declared levels that no row has, and factors with a single level.
+    unused: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, formula: Formula, kinds: Mapping[str, Kind]) -> "Design":
+        kinds = {name: kinds[name] for name in formula.factors}
+        coding = code_terms(formula.terms, kinds)
+        levels = {name: kind.levels for name, kind in kinds.items() if kind.levels is not None}
+        unused = [name for name, each in levels.items() if len(each) == 1]
+        for name, each in levels.items():
+            unused += [f"{name}[{lost}]" for lost in set(kinds[name].order or ()).difference(each)]
+        return cls(formula.factors, levels, coding, sorted(unused))
+
+    @property
+    def names(self) -> list[str]:
+        return self.coding.names
+
+    @property
+    def labels(self) -> list[Any]:
+        return Formula((), self.factors).labels
+
+    def filler(self, part: Part, rows: Array | None, key: str) -> Filler:
+        """A function from positions among `rows` to their matrix, in column-major order."""
+        values = {name: factor_values(f, part, rows, key) for name, f in self.factors.items()}
+        products = [
+            [self._piece(name, values[name], contrast) for name, contrast in product.items()]
+            for product in self.coding.products
+        ]
+
+        def fill(positions: Array) -> Array:
+            matrix = np.empty((len(self.names), len(positions)))
+            start = 0
+            for pieces in products:
+                start += _fill_product(matrix[start:], pieces, positions)
+            return matrix.T
+
+        return fill
+
+    def _piece(self, name: str, value: Any, contrast: Array | None) -> tuple[Array, Array | None]:
+        """Numbers, or codes with the table of columns that each code stands for."""
+        if contrast is None:
+            if not isinstance(value, Categories):
+                if (recode := self.factors[name].recode) is not None:
+                    value = (value.astype(float) - recode[0]) / (recode[1] - recode[0])
+                return value, None
+            if value.values == [False, True]:
+                return value.codes > 0, None
+            raise DataError(f"The term {name!r} must hold numbers, not {listing(value.values, 3)}.")
+        if not isinstance(value, Categories):
+            # No row of this part could be evaluated, or numbers stand for the categories.
+            distinct, codes = np.unique(value, return_inverse=True)
+            value = (
+                Categories(codes, distinct.tolist()) if value.any() else Categories(codes - 1, [])
+            )
+        return value.codes, np.vstack([contrast[self.numbered(name, value)], 0 * contrast[:1]]).T
+
+    def numbered(self, name: str, value: Categories) -> list[int]:
+        """Where each of a part's own values stands among the levels."""
+        number = {level: position for position, level in enumerate(self.levels[name])}
+        if unknown := [each for each in value.values if each not in number]:
+            raise DataError(f"{name!r} has levels that the fit did not see: {listing(unknown)}.")
+        return [number[each] for each in value.values]
+
+    def reference_columns(self) -> dict[str, Array]:
+        """The dummy that treatment coding left out of each factor, as a mix of the columns."""
+        mixes = {}
+        for name, levels in self.levels.items():
+            start, stop = self.coding.spans.get(name, (0, 0))
+            listed = set(self.names[start:stop])
+            omitted = [level for level in levels if f"{name}[T.{level}]" not in listed]
+            if len(levels) > 2 and len(omitted) == 1 and f"missing({name})" not in self.factors:
+                mix = mixes[f"{name}[{omitted[0]}]"] = np.zeros(len(self.names))
+                mix[0], mix[start:stop] = 1, -1
+        return mixes
+
+
+def _fill_product(out: Array, pieces: list[tuple[Array, Array | None]], positions: Array) -> int:
+    if len(pieces) == 1:
+        values, table = pieces[0]
+        # Straight into place: any mode but "raise" skips a buffer.
+        if table is not None:
+            table.take(values[positions], axis=1, out=out[: len(table)], mode="wrap")
+            return len(table)
+        if values.ndim == 1 and values.dtype == out.dtype and values.flags.c_contiguous:
+            values.take(positions, out=out[0], mode="clip")
+            return 1
+    product = np.ones((1, len(positions)))
+    for values, table in pieces:
+        chosen = values[positions]
+        columns = np.atleast_2d(chosen.T) if table is None else table.take(chosen, axis=1)
+        # The first factor varies fastest, as in patsy.
+        product = (columns[:, None] * product).reshape(-1, len(positions))
+    out[: len(product)] = product
+    return len(product)
+
+
+def factor_values(factor: Factor, part: Part, rows: Array | None, key: str) -> Array | Categories:
+    """Evaluate once for each formula, however many passes read the part."""
+    if (key, factor.name) not in part.cache:
+        part.cache[key, factor.name] = evaluate(factor, part, rows)
+    return part.cache[key, factor.name]
+
+
+def learn_kinds(
+    formulas: Mapping[str, tuple[Formula, Domain]], source: Source, columns: Collection[Any]
+) -> dict[str, dict[str, Kind]]:
+    """Fix the formulas' stateful transforms, then find every factor's levels in one pass."""
+    for formula, domain in formulas.values():
+        for factor in formula.factors.values():
+            _learn_transforms(factor, domain, source, columns)
+
+    def look(part: Part) -> dict[str, dict[str, Kind]]:
+        found: dict[str, dict[str, Kind]] = {key: {} for key in formulas}
+        for key, (formula, domain) in formulas.items():
+            rows = domain(part)
+            for name, factor in formula.factors.items() if count(part, rows) else ():
+                usable = rows if factor.role == "gap" else present(part, factor.labels, rows)
+                if count(part, usable):
+                    found[key][name] = Kind.of(name, factor_values(factor, part, rows, key))
+                    if not part.whole and factor.source is not None:
+                        _check_partitionable(factor, part, usable)
+        return found
+
+    found = source.total(look, columns)
+    return {
+        key: {name: _settled(f, found[key].get(name)) for name, f in formula.factors.items()}
+        for key, (formula, _) in formulas.items()
+    }
+
+
+def _learn_transforms(
+    factor: Factor, domain: Domain, source: Source, columns: Collection[Any]
+) -> None:
+    for alias, (function, call) in factor.calls.items():
+        if alias in factor.transforms:
+            continue
+
+        def total(measure: Callable[..., Any], alias: str = alias, call: str = call) -> Any:
+            def on_part(part: Part) -> Any:
+                rows = domain(part)
+                if count(part, rows) and count(part, rows := present(part, factor.labels, rows)):
+                    return run(factor, call, part, rows, **{alias: measure})
+                return None
+
+            return source.total(on_part, columns)
+
+        factor.transforms[alias] = learn_transform(function, total, source.in_memory)
+
+
+def _check_partitionable(factor: Factor, part: Part, rows: Array | None) -> None:
+    def on_rows(positions: Array) -> Array:
+        value = evaluate(factor, Part(part.sample, part.frame.take(positions)), None)
+        if isinstance(value, Categories):
+            return np.array([*map(repr, value.values)])[value.codes]
+        return value
+
+    positions = np.arange(len(part.frame)) if rows is None else np.flatnonzero(rows)
+    why = (
+        "On Dask it would differ between partitions. Use center(), standardize() or bs(), "
+        "or compute it as a column first."
+    )
+    check_row_wise(f"The term {factor.name!r}", on_rows, positions[:2000], why)
+
+
+def _settled(factor: Factor, kind: Kind | None) -> Kind:
+    if kind is None:
+        raise DataError(f"The term {factor.name!r} is missing in every row that needs it.")
+    if kind.levels is None:
+        return kind
+    if kind.implicit:
+        refuse_numbers_as_text(factor.name, kind.levels)
+    if len(kind.levels) > MOST_TERMS + 1:
+        raise too_many_levels(factor, len(kind.levels))
+    return replace(kind, levels=kind.sorted_levels())
