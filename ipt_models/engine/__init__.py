@@ -1,0 +1,1 @@
+"""The sequential just-identified system: its solvers, its Jacobian and its covariance."""

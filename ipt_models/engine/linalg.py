@@ -1,0 +1,73 @@
+"""Inverses that say when a matrix is singular, and in which directions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..blocks.block import Array
+
+
+class Curvature:
+    """A stage's negated Hessian.
+
+    Its `flat` directions change no weight: they belong to terms that are constant in an arm, or
+    to rows at their limit. `inverse` leaves them out.
+    """
+
+    __slots__ = ("flat", "inverse", "largest")
+
+    def __init__(self, matrix: Array) -> None:
+        self.largest = matrix.diagonal().max()
+        root, failed = lapack.dpotrf(matrix)
+        if not failed:
+            half = lapack.dtrtri(root)[0]
+            self.inverse, self.flat = half @ half.T, half[:, :0]
+            if self.inverse.diagonal().max() * self.largest < 1e11:
+                return
+        values, vectors = np.linalg.eigh(matrix)
+        live = np.abs(values) > 3e-15 * np.sqrt(len(values)) * np.abs(values).max()
+        self.inverse = (vectors[:, live] / values[live]) @ vectors[:, live].T
+        self.flat = vectors[:, ~live]
+
+
+class Bread(NamedTuple):
+    """`matrix` maps moments to parameters; `units` makes parameters comparable."""
+
+    matrix: Array
+    units: Array
+    singular: Array | None
+
+    @classmethod
+    def of(cls, jacobian: Array, metric: Array | None, well_scaled: bool) -> "Bread":
+        """J⁻¹, or (J′WJ)⁻¹J′W for W = metric′metric when there are more moments."""
+        units = np.ones(jacobian.shape[1])
+        if metric is None and not well_scaled:
+            heights = np.ones(len(jacobian))
+            for _ in range(8):
+                heights /= np.sqrt(_largest(heights[:, None] * jacobian / units, axis=1))
+                units *= np.sqrt(_largest(heights[:, None] * jacobian / units, axis=0))
+            metric = np.diag(heights)
+        scaled = jacobian if metric is None else metric @ jacobian
+        if not well_scaled:
+            units = _largest(scaled, axis=0)
+        left, values, right = np.linalg.svd(scaled / units, full_matrices=False)
+        live = values > (1e-12 if well_scaled else 1e-11) * values[0]
+        matrix = (right[live].T / values[live]) @ left.T[live] / units[:, None]
+        singular = None if live[-1] else right[-1]
+        return cls(matrix if metric is None else matrix @ metric, units, singular)
+
+
+def _largest(matrix: Array, axis: int) -> Array:
+    largest = np.abs(matrix).max(axis=axis)
+    return np.where(largest > 0, largest, 1.0)
+
+
+def inverse_root(covariance: Array) -> Array | None:
+    """A matrix R with R′R = covariance⁻¹, whatever the scales; None if it is singular."""
+    variances = covariance.diagonal()
+    if not (variances > 0).all():
+        return None
+    scale = np.sqrt(variances)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return (vectors / np.sqrt(values)).T / scale if values[0] > 1e-13 * values[-1] else None

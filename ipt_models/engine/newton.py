@@ -1,0 +1,182 @@
+"""Damped Newton for one stage, judged by how nearly its equations hold."""
+
+from dataclasses import dataclass, replace
+from math import inf, isfinite, sqrt
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import Array, Block
+from ..blocks.rows import Rows
+from ..errors import ConvergenceError, plural
+from .limits import limit_direction
+from .linalg import Curvature
+from .stage import Settings, Solution, Solutions, Stage, State, stage_sums
+
+# The search goes this far below the tolerance if it can, so that the tolerance holds in the
+# user's units too.
+POLISH = 1e-3
+# A problem that has a solution seldom needs more iterations, so it is time to ask if it has one.
+PATIENCE = 12
+PILOT = Settings(maxiter=9, tol=1e-4, thorough=False)
+
+
+@dataclass(slots=True)
+class _Point:
+    solution: Solution
+    gradient: Array
+    distance: float
+    hessian: Array | None
+
+
+class _Objective:
+    """Sums a stage's equations. Rows that its coefficients do not enter are summed only once."""
+
+    def __init__(self, stage: Stage, rows: Rows, earlier: Solutions) -> None:
+        self.stage, self.rows, self.earlier = stage, rows, earlier
+        self.fixed: Any = None
+        self.mass: Any = None
+
+    def at(self, solution: Solution, hessian: bool) -> _Point:
+        stage, first = self.stage, self.fixed is None
+        solutions, own = {**self.earlier, stage.name: solution}, {stage.name: stage}
+
+        def sums(block: Block) -> Any:
+            enters = stage.enters(block.cell)
+            if not (enters or first):
+                return None
+            state = State(block, solutions, own if hessian else ())
+            total, slopes = stage_sums(stage, state, own)
+            mass = (block.weight * stage.mass(state)).sum() if first else None
+            return (total, slopes, None, mass) if enters else (None, None, total, mass)
+
+        total, slopes, fixed, mass = self.rows.total(sums) or (None,) * 4
+        if total is None or not (mass if first else self.mass):
+            return _Point(solution, solution.coefs.ravel(), inf, None)
+        if first:
+            self.fixed, self.mass = 0.0 if fixed is None else fixed, mass
+        gradient = (total + self.fixed) / self.mass
+        matrix = None
+        if hessian:
+            matrix = slopes[stage.name] / -self.mass if slopes else np.zeros((len(total),) * 2)
+        distance = sqrt(gradient @ gradient)
+        finite = isfinite(distance) and (matrix is None or isfinite(matrix.sum()))
+        return _Point(solution, gradient, distance if finite else inf, matrix)
+
+
+@np.errstate(all="ignore")
+def solve_stage(
+    stage: Stage, rows: Rows, earlier: Solutions, settings: Settings, start: Solution | None = None
+) -> Solution:
+    """Solve the stage's equations to `settings.tol`, or raise."""
+    objective = _Objective(stage, rows, earlier)
+    if start is None or start.limits:
+        start = _pilot_solution(stage, rows, earlier)
+    point = None if start is None else objective.at(start, hessian=True)
+    if point is None or not point.distance < 1:
+        point = objective.at(stage.start(), hessian=True)
+
+    diagnosed = settings is PILOT
+    iteration, last_length, last_distance, next_look = 0, inf, inf, 4
+    while isfinite(point.distance):
+        if point.hessian is not None:
+            curvature = Curvature(point.hessian)
+        step, stuck = _direction(curvature, point.gradient, settings.tol)
+        length = sqrt(step @ step)
+        solved = point.distance <= settings.tol
+        finished = point.distance <= settings.tol * (POLISH if settings.thorough else 1)
+
+        # Steps that do not shrink are the mark of coefficients on their way to infinity.
+        drifting = length > max(0.5 * last_length, 1e-7) and not (stage.linear or stuck)
+        if drifting and (solved or iteration >= next_look) and settings is not PILOT:
+            next_look = iteration + 3
+            if (at_limit := _jump_to_limit(objective, point, step, settings.tol)) is not None:
+                point, last_length, last_distance = at_limit, inf, inf
+                continue
+        if finished or iteration == settings.maxiter or (stuck and stage.linear):
+            break
+        if (stuck or iteration == PATIENCE) and not (diagnosed or solved):
+            diagnosed = True
+            stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
+
+        # On Dask a pass costs the same with or without the Hessian.
+        quick = rows.source.in_memory and point.distance < 0.1 * last_distance < inf
+        trial = _line_search(objective, point, step, curvature, not (quick or stage.linear), solved)
+        if trial is None:
+            break
+        point, last_length, last_distance = trial, length, point.distance
+        iteration += 1
+
+    if point.distance <= settings.tol:
+        return point.solution
+    if not diagnosed:
+        stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
+    raise ConvergenceError(
+        f"The {stage.name} did not converge in {plural(iteration, 'iteration')}: its equations are "
+        f"{point.distance:.2g} standard deviations from holding, and tol is {settings.tol:.2g}. "
+        + ("Raise maxiter, or use" if iteration == settings.maxiter else "Use")
+        + " fewer or less extreme terms, or the logit link."
+    )
+
+
+def _pilot_solution(stage: Stage, rows: Rows, earlier: Solutions) -> Solution | None:
+    pilot = None if stage.linear else rows.pilot()
+    try:
+        return None if pilot is None else solve_stage(stage, pilot, earlier, PILOT)
+    except ConvergenceError:
+        return None
+
+
+def _direction(curvature: Curvature, gradient: Array, tol: float) -> tuple[Array, bool]:
+    """Newton's step, and whether the gradient points where the objective has no curvature."""
+    step = curvature.inverse @ gradient
+    if step @ gradient < 0:
+        # Only the Cauchy likelihood can be convex in places.
+        step = -step
+    if curvature.flat.size:
+        rest = curvature.flat @ (curvature.flat.T @ gradient)
+        if (size := np.linalg.norm(rest)) > tol / 2:
+            return step + rest / size * (1 + np.linalg.norm(step)), True
+    return step, False
+
+
+def _line_search(
+    objective: _Objective,
+    point: _Point,
+    step: Array,
+    curvature: Curvature,
+    hessian: bool,
+    solved: bool,
+) -> _Point | None:
+    """Shorten the step until it does not overshoot. Slopes suffice: few links have an objective
+    in closed form, and near the solution its changes drown in rounding anyway."""
+    coefs, rise = point.solution.coefs, point.gradient @ step
+    reach = inf if objective.stage.linear else 10 * (1 + sqrt((coefs * coefs).sum()))
+    share = min(1.0, reach / (sqrt(step @ step) or 1.0))
+    for _ in range(1 if solved else 50):
+        moved = Solution(coefs + (share * step).reshape(coefs.shape), point.solution.limits)
+        trial = objective.at(moved, hessian)
+        if solved:
+            return trial if trial.distance < 0.9 * point.distance else None
+        if not isfinite(trial.distance):
+            share /= 8
+            continue
+        slope = trial.gradient @ step
+        if slope >= 0:
+            return trial
+        if -slope < rise / 2 and trial.gradient @ curvature.inverse @ trial.gradient < rise / 2:
+            return trial
+        share /= 4 if -slope > 100 * rise else 2
+    return None
+
+
+def _jump_to_limit(objective: _Objective, point: _Point, step: Array, tol: float) -> _Point | None:
+    """Go to infinity along the step, if the equations hold in that direction when we get there."""
+    stage, solution = objective.stage, point.solution
+    solutions = {**objective.earlier, stage.name: solution}
+    direction = limit_direction(stage, objective.rows, solutions, step.reshape(stage.width, -1))
+    if direction is None:
+        return None
+    trial = objective.at(replace(solution, limits=(*solution.limits, direction)), hessian=True)
+    holds = isfinite(trial.distance) and abs(trial.gradient @ direction.ravel()) <= tol / 10
+    return trial if holds else None

@@ -1,0 +1,151 @@
+"""A stage: equations that are per-row numbers times rows of a design, in linear indexes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..blocks.block import Array, Block, Cell
+from ..blocks.rows import Rows
+from ..blocks.sums import add, gram
+from .dual import Dual
+
+# An index that stands for infinity: every link has reached its limit, and its square is finite.
+LIMIT = 1e150
+# A row moves along a unit direction if its index changes by more than rounding can explain.
+MOVES = 1e-8
+
+
+@dataclass(frozen=True)
+class Settings:
+    maxiter: int = 100
+    tol: float = 1e-10
+    # Whether to polish a solution beyond `tol`, and to find the terms at fault in a failure.
+    thorough: bool = True
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A row of `coefs` for each index. Along each of `limits` they have gone to infinity."""
+
+    coefs: Array
+    limits: tuple[Array, ...] = ()
+
+    def indexes(self, design: Array) -> Array:
+        indexes = self.coefs @ design.T
+        for direction in self.limits:
+            push = direction @ design.T
+            free = np.abs(indexes) < LIMIT
+            if len(push) == 1:
+                indexes = np.where(free & (np.abs(push) > MOVES), np.sign(push) * LIMIT, indexes)
+            else:
+                # Several indexes compete, and only the lead over the others matters.
+                lead = np.where(free, push, -np.inf).max(axis=0)
+                indexes = np.where(push < lead - MOVES, -LIMIT, indexes)
+        return indexes
+
+
+Solutions: TypeAlias = Mapping[str, Solution]
+
+
+class State:
+    """One block at given coefficients. The indexes of `varying` stages carry derivatives."""
+
+    __slots__ = ("_known", "block", "cell", "solutions", "varying")
+
+    def __init__(self, block: Block, solutions: Solutions, varying: Collection[str] = ()) -> None:
+        self.block, self.cell = block, block.cell
+        self.solutions, self.varying = solutions, varying
+        self._known: dict[Any, Any] = {}
+
+    def indexes(self, stage: "Stage") -> list[Dual]:
+        if (known := self._known.get(stage.name)) is None:
+            values = self.solutions[stage.name].indexes(self.block[stage.design])
+            varies = stage.name in self.varying
+            known = self._known[stage.name] = [
+                Dual(values[j], {(stage.name, j): 1.0} if varies else None)
+                for j in range(stage.width)
+            ]
+        return known
+
+    def once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+
+RowFunction: TypeAlias = Callable[[State], Dual]
+
+
+class Equation(NamedTuple):
+    """Adds `factor` times a row of `design` to the equations for one of the stage's indexes."""
+
+    factor: Dual
+    design: str
+    number: int = 0
+
+
+class Stage(ABC):
+    """Its equations are the gradient of an objective that is concave in its own coefficients.
+
+    The first column of its design is the constant, and `intercepts` start the search.
+    """
+
+    width = 1
+    linear = False
+
+    def __init__(self, name: str, design: str, size: int, intercepts: Any = 0.0) -> None:
+        self.name, self.design, self.size, self.intercepts = name, design, size, intercepts
+
+    def start(self) -> Solution:
+        coefs = np.zeros((self.width, self.size))
+        coefs[:, 0] = self.intercepts
+        return Solution(coefs)
+
+    @abstractmethod
+    def equations(self, state: State) -> list[Equation]: ...
+
+    @abstractmethod
+    def enters(self, cell: Cell) -> bool:
+        """Whether its own coefficients enter the equations of this cell's rows."""
+
+    @abstractmethod
+    def mass(self, state: State) -> Any:
+        """Each row's share of the total against which the equations are judged."""
+
+    def margins(self, state: State) -> tuple[Array, Array]:
+        """The indexes, and contrasts of them that take a row to its limit as they grow."""
+        return np.array([index.value for index in state.indexes(self)]), np.ones((1, 1))
+
+    def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:  # noqa: B027
+        """Raise OverlapError if the equations provably have no solution."""
+
+
+def chain(
+    left: Array, factor: Dual, state: State, stages: Mapping[str, Stage], rows: slice, height: int
+) -> dict[str, Array]:
+    """The derivatives of Σ s·factor·left by the coefficients of each stage behind `factor`."""
+    found: dict[str, Array] = {}
+    for (name, j), slope in factor.slopes.items():
+        stage = stages[name]
+        if name not in found:
+            found[name] = np.zeros((height, stage.width * stage.size))
+        found[name][rows, j * stage.size : (j + 1) * stage.size] = gram(
+            left, state.block.weight * slope, state.block[stage.design]
+        )
+    return found
+
+
+def stage_sums(
+    stage: Stage, state: State, stages: Mapping[str, Stage]
+) -> tuple[Array, dict[str, Array] | None]:
+    """A block's sum of the stage's equations, and its derivatives by the varying stages."""
+    total, slopes = np.zeros(stage.width * stage.size), None
+    for factor, design, number in stage.equations(state):
+        left, rows = state.block[design], slice(number * stage.size, (number + 1) * stage.size)
+        total[rows] += (state.block.weight * factor.value) @ left
+        if factor.slopes:
+            slopes = add(slopes, chain(left, factor, state, stages, rows, len(total)))
+    return total, slopes

@@ -1,0 +1,134 @@
+"""The stacked system at its solution, and the influence of each row on it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import Array, Block
+from ..blocks.rows import Rows
+from ..blocks.sums import add
+from .condition import Term
+from .dual import ZERO, Dual, Index
+from .linalg import Bread, Curvature
+from .newton import solve_stage
+from .stage import Settings, Solution, Solutions, Stage, State, chain, stage_sums
+
+FINAL = "moments"
+
+
+def solve_stages(
+    stages: Sequence[Stage], rows: Rows, settings: Settings, solved: Solutions, starts: Solutions
+) -> dict[str, Solution]:
+    """Add these stages' solutions, in order, to those already `solved`."""
+    solutions = dict(solved)
+    for stage in stages:
+        start = starts.get(stage.name)
+        solutions[stage.name] = solve_stage(stage, rows, solutions, settings, start)
+    return solutions
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Each row's stacked moments times `multipliers`, without ever forming those moments."""
+
+    stages: Sequence[Stage]
+    solutions: Solutions
+    terms: Sequence[Term]
+    params: Array
+    multipliers: Mapping[str, Array]
+
+    def __call__(self, block: Block, by: Index | None = None) -> Array:
+        """The influence of each row, or its derivative `by` one of the stages' indexes."""
+        state = State(block, self.solutions, by[:1] if by else ())
+        total = np.zeros((len(self.multipliers[FINAL]), len(block)))
+
+        def include(factor: Dual, multiplier: Array, columns: Array) -> None:
+            part = multiplier @ columns.T
+            part *= factor.slopes.get(by, 0.0) if by else factor.value
+            np.add(total, part, out=total)
+
+        for stage in self.stages:
+            if (multiplier := self.multipliers.get(stage.name)) is not None:
+                for factor, design, j in stage.equations(state):
+                    include(
+                        factor, multiplier[:, j * stage.size : (j + 1) * stage.size], block[design]
+                    )
+        for weight, condition in self.terms if self.multipliers[FINAL].any() else ():
+            if (factor := weight(state)) is not ZERO:
+                include(factor, self.multipliers[FINAL], condition.values(block, self.params))
+        total *= block.weight
+        return total.T
+
+
+@dataclass(frozen=True)
+class System:
+    """`stages` count as estimated; any other in `solutions` is treated as known."""
+
+    rows: Rows
+    stages: Sequence[Stage]
+    solutions: Solutions
+    terms: Sequence[Term]
+    params: Array
+    # With more moments than parameters, the root of GMM's weight matrix.
+    metric: Array | None = None
+
+    @cached_property
+    def jacobian(self) -> dict[str, dict[str, Array]]:
+        """The nonzero blocks of the block-triangular Jacobian: [equations][coefficients]."""
+        stages = {stage.name: stage for stage in self.stages}
+        solutions, terms, params = self.solutions, self.terms, self.params
+
+        def blocks(block: Block) -> dict[str, Any]:
+            state = State(block, solutions, stages)
+            found = {name: stage_sums(stage, state, stages)[1] for name, stage in stages.items()}
+            final = None
+            for weight, condition in terms:
+                if (factor := weight(state)) is not ZERO:
+                    slopes = {FINAL: condition.slope(block, params, block.weight * factor.value)}
+                    if factor.slopes:
+                        values = condition.values(block, params)
+                        slopes |= chain(values, factor, state, stages, slice(None), values.shape[1])
+                    final = add(final, slopes)
+            return found | {FINAL: final}
+
+        return {name: found or {} for name, found in self.rows.total(blocks).items()}
+
+    @cached_property
+    def curvatures(self) -> dict[str, Curvature]:
+        return {s.name: Curvature(-self.jacobian[s.name][s.name]) for s in self.stages}
+
+    @cached_property
+    def bread(self) -> Array:
+        """What turns the final moments into their effect on the parameters."""
+        condition = self.terms[0].condition
+        bread = Bread.of(self.jacobian[FINAL][FINAL], self.metric, condition.well_scaled)
+        if bread.singular is not None:
+            raise condition.unidentified(bread.singular)
+        return -bread.matrix
+
+    def influence(
+        self,
+        final: Array,
+        coefs: Mapping[str, Array] | None = None,
+        through: Collection[str] | None = None,
+    ) -> Influence:
+        """The influence on `final` × the final moments, plus `coefs` × the stages' coefficients.
+
+        Back-substitutes through the stages, or only those named in `through`.
+        """
+        multipliers = {FINAL: final}
+        for stage in reversed(self.stages):
+            pull = (coefs or {}).get(stage.name)
+            for later, multiplier in multipliers.items():
+                if (slope := self.jacobian[later].get(stage.name)) is not None:
+                    pull = add(pull, multiplier @ slope)
+            if pull is not None and (through is None or stage.name in through):
+                multipliers[stage.name] = pull @ self.curvatures[stage.name].inverse
+        return Influence(self.stages, self.solutions, self.terms, self.params, multipliers)
+
+    def adjusted_moments(self) -> Influence:
+        """The final moments, with each row's effect through the estimated weights."""
+        return self.influence(np.eye(self.terms[0].condition.n_moments))

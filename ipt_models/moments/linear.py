@@ -1,0 +1,121 @@
+"""Means, least squares and instrumental variables: ψ = z (y − x′γ)."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.block import Array, Block
+from ..blocks.rows import Rows
+from ..blocks.sums import Range, gram
+from ..data.basis import Basis
+from ..engine.condition import Condition
+from ..errors import DataError, listing
+
+OUTCOME, REGRESSORS, INSTRUMENTS, OFFSET = "outcome", "regressors", "instruments", "offset"
+
+
+class Regression(Condition):
+    """A condition with an outcome and a linear index in the regressors."""
+
+    def __init__(self, regressors: Basis) -> None:
+        self.regressors = regressors
+        self.to_user, self.n_moments = regressors.to_user, regressors.size
+
+    def index(self, block: Block, params: Array) -> Array:
+        index = block[REGRESSORS] @ params
+        return index + block[OFFSET][:, 0] if OFFSET in block.arrays else index
+
+    def residuals(self, block: Block, params: Array) -> Array:
+        return block[OUTCOME][:, 0] - self.index(block, params)
+
+    def unidentified(self, direction: Array) -> Exception:
+        return DataError(
+            f"The coefficients on {listing(self.regressors.involved(direction))} are not "
+            "identified once the rows are weighted: the rows that would identify them have weight "
+            "zero."
+        )
+
+
+class Share(NamedTuple):
+    """What one group adds to z (y − x′γ), when no single row has all of it."""
+
+    outcome: float
+    regressors: bool
+
+
+class Linear(Regression):
+    linear = True
+
+    def __init__(
+        self,
+        regressors: Basis,
+        instruments: Basis | None = None,
+        shares: Mapping[int, Share] | None = None,
+    ) -> None:
+        super().__init__(regressors)
+        self.n_moments = (instruments or regressors).size
+        self.instrumented = instruments is not None
+        self.shares = shares or {}
+
+    def _instruments(self, block: Block) -> Array:
+        return block[INSTRUMENTS if self.instrumented else REGRESSORS]
+
+    def _has_regressors(self, block: Block) -> bool:
+        return not self.shares or self.shares[block.cell.group].regressors
+
+    def residuals(self, block: Block, params: Array) -> Array:
+        if not self.shares:
+            return super().residuals(block, params)
+        sign, regressors = self.shares[block.cell.group]
+        outcome = sign * block[OUTCOME][:, 0] if sign else np.zeros(len(block))
+        return outcome - (self.index(block, params) if regressors else 0.0)
+
+    def values(self, block: Block, params: Array) -> Array:
+        return (self._instruments(block).T * self.residuals(block, params)).T
+
+    def slope(self, block: Block, params: Array, weight: Array) -> Array:
+        if not self._has_regressors(block):
+            return np.zeros((self.n_moments, self.n_params))
+        return -gram(self._instruments(block), weight, block[REGRESSORS])
+
+    def gradients(self, block: Block, params: Array, mix: Array) -> Array:
+        if not self._has_regressors(block):
+            return np.zeros((len(block), self.n_params))
+        return -(self._instruments(block) @ mix)[:, None] * block[REGRESSORS]
+
+    def unidentified(self, direction: Array) -> Exception:
+        if not self.instrumented:
+            return super().unidentified(direction)
+        return DataError(
+            "The instruments do not identify the coefficients on "
+            f"{listing(self.regressors.involved(direction))}. Add an instrument related to them."
+        )
+
+
+class TargetFit(Condition):
+    """−Σₐ xₐxₐ′γ on every row. It makes the Horvitz–Thompson form divide by the target's total,
+    where least squares would divide by each arm's."""
+
+    linear = True
+
+    def __init__(self, regressors: Basis, products: Array) -> None:
+        self.to_user, self.n_moments, self.products = regressors.to_user, regressors.size, products
+
+    def values(self, block: Block, params: Array) -> Array:
+        return np.tile(-self.products @ params, (len(block), 1))
+
+    def slope(self, block: Block, params: Array, weight: Array) -> Array:
+        return -weight.sum() * self.products
+
+
+def regressors_of_arms(rows: Rows) -> Array | None:
+    """Each arm's one row of regressors, if the model is just means and their differences."""
+    extents = rows.total(
+        lambda block: (
+            {block.cell: Range.of(block[REGRESSORS])} if REGRESSORS in block.arrays else None
+        )
+    )
+    if not extents or any((each.high - each.low).max() > 1e-9 for each in extents.values()):
+        return None
+    return np.array([each.low for each in extents.values()])
