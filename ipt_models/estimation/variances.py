@@ -1,0 +1,144 @@
+"""Each `variance=` option, as an influence function for the one covariance code."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..blocks.block import CONSTANT, Array, Block
+from ..blocks.sums import gram
+from ..engine.condition import Term
+from ..engine.covariance import RowValues
+from ..engine.dual import ZERO, Dual
+from ..engine.linalg import Curvature
+from ..engine.stage import RowFunction, Settings, State
+from ..engine.system import Influence, System, solve_stages
+from ..errors import DataError
+from ..moments.summaries import FixedFit
+from ..weighting.balancing import only_in
+from ..weighting.likelihood import Binary
+from ..weighting.problem import BALANCE, EMPHASIS, Target
+from ..weighting.propensities import Propensities
+from .setup import Setup
+
+# Parts of the influence that are taken to be uncorrelated. Usually there is one.
+InfluenceParts: TypeAlias = list[RowValues]
+
+
+def _stacked(setup: Setup, system: System, rows: Array, settings: Settings) -> InfluenceParts:
+    return [system.influence(rows @ system.bread)]
+
+
+def _known_weights(setup: Setup, system: System, rows: Array, settings: Settings) -> InfluenceParts:
+    return [_without_stages(system, rows)]
+
+
+def _without_stages(system: System, rows: Array) -> Influence:
+    # Dividing by the sum of the weights is part of any weighted mean, so those stages stay.
+    scales = {stage.name for stage in system.stages if stage.design == CONSTANT}
+    return system.influence(rows @ system.bread, through=scales)
+
+
+def _fixed_projection(
+    setup: Setup, system: System, rows: Array, settings: Settings
+) -> InfluenceParts:
+    model = setup.weighting.likelihoods
+    if setup.method.name != "aipw" or model is None:
+        raise DataError('variance="fixed_projection" is for AIPW. Use "stacked" with this method.')
+    residual, fitted = _augmented_terms(setup, system, model)
+    fixed = replace(system, stages=model.stages, terms=residual + fitted)
+    return [fixed.influence(rows @ fixed.bread)]
+
+
+def _plugin(setup: Setup, system: System, rows: Array, settings: Settings) -> InfluenceParts:
+    method, problem = setup.method, setup.weighting.problem
+    if method.name == "ipw":
+        return [_series_logit(setup, system, rows)]
+    if method.name not in ("aipw", "impute") or problem.target in (Target.MEANS, Target.OVERLAP):
+        raise DataError(
+            'variance="plugin" is for IPW, and for AIPW and imputation toward all rows, a group or '
+            'a known weighting. Use "stacked" here.'
+        )
+    model, solutions = setup.weighting.likelihoods, system.solutions
+    if model is None:
+        model = Propensities(problem, method.link, known=False)
+        solutions = solve_stages(model.stages, system.rows, settings, solutions, {})
+        model.verify(system.rows, solutions, settings)
+    residual, fitted = _augmented_terms(setup, system, model)
+    # Imbens, Newey and Ridder's variance leaves out the cross-product of the two.
+    apart = setup.criterion and len(problem.groups) == 1 and fitted
+    return [
+        replace(system, stages=(), solutions=solutions, terms=terms).influence(rows @ system.bread)
+        for terms in ((residual, fitted) if apart else (residual + fitted,))
+    ]
+
+
+def _augmented_terms(
+    setup: Setup, system: System, model: Propensities
+) -> tuple[list[Term], list[Term]]:
+    """w₀(ψ − Π′t) and g·Π′t, where w₀ is the IPW weight and Π′t each arm's regression of ψ on t."""
+    weighting, (leader, *others) = setup.weighting, system.terms
+    names = {stage.name for stage in weighting.projections.values()}
+    slopes = system.influence(np.eye(leader.condition.n_moments), through=names).multipliers
+    cells = set(weighting.arm_weights)
+
+    def inverse(state: State) -> Dual:
+        return model.inverse_weight(state) if state.cell in cells else ZERO
+
+    residual, fitted = [Term(inverse, leader.condition), *others], []
+    for arm, stage in weighting.projections.items():
+        if stage.name in slopes:
+            own: RowFunction = only_in(arm.cell, inverse)
+            residual.append(Term(own, FixedFit(leader.condition, BALANCE, slopes[stage.name])))
+            fitted.append(
+                Term(weighting.target, FixedFit(leader.condition, BALANCE, -slopes[stage.name]))
+            )
+    return residual, fitted
+
+
+def _series_logit(setup: Setup, system: System, rows: Array) -> RowValues:
+    """HIR (14): the moment, plus (15) for each estimated probability."""
+    assert setup.weighting.likelihoods is not None
+    direct = _without_stages(system, rows)
+    corrections = []
+    for stage in setup.weighting.likelihoods.stages:
+        if not isinstance(stage, Binary):
+            raise DataError('With IPW, variance="plugin" needs two groups. Use "stacked".')
+        corrections.append(_correction(stage, system, direct))
+    return lambda block: sum((each(block) for each in corrections), direct(block))
+
+
+def _correction(stage: Binary, system: System, direct: Influence) -> Callable[[Block], Any]:
+    """The series regression of the moment's derivative by p, times D − p. A known g(x) is kept
+    out of the regression, as in HIR section 4.2."""
+    solutions, index = system.solutions, (stage.name, 0)
+
+    def sums(block: Block) -> Any:
+        if not stage.enters(block.cell):
+            return None
+        density = stage.probability(State(block, solutions, [stage.name]), 1).slopes[index]
+        plain = block.holding(**{EMPHASIS: np.ones((len(block), 1))})
+        per_chance = np.where(density > 1e-200, 1 / density, 0)
+        design = block[stage.design]
+        return gram(design, block.weight, design), gram(design, per_chance, direct(plain, by=index))
+
+    products, moments = system.rows.total(sums)
+    coefs = Curvature(products).inverse @ moments
+
+    def correction(block: Block) -> Any:
+        if not stage.enters(block.cell):
+            return 0.0
+        surprise = stage.classes[block.cell] - stage.probability(State(block, solutions), 1).value
+        emphasis = block[EMPHASIS][:, 0] if EMPHASIS in block.arrays else 1.0
+        return (block[stage.design] @ coefs) * (block.weight * emphasis * surprise)[:, None]
+
+    return correction
+
+
+VARIANCES = {
+    "stacked": _stacked,
+    "fixed_projection": _fixed_projection,
+    "plugin": _plugin,
+    "known_weights": _known_weights,
+}

@@ -1,0 +1,207 @@
+"""Stages that choose an arm's weights w so that Σ s·w·t = Σ s·g·t, the target's total."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import CONSTANT, Array, Block, Cell
+from ..blocks.rows import Rows
+from ..engine.dual import ONE, ZERO, Dual
+from ..engine.stage import LIMIT, Equation, RowFunction, Settings, Solutions, Stage, State
+from .links import Link
+from .overlap import Shortfall, refuse_if_unreachable
+from .problem import BALANCE, Arm, Problem
+
+
+def nothing(state: State) -> Dual:
+    return ZERO
+
+
+def unity(state: State) -> Dual:
+    return ONE
+
+
+def only_in(cell: Cell, function: RowFunction) -> RowFunction:
+    return lambda state: function(state) if state.cell == cell else ZERO
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The arm to weight, and the target's own weights g."""
+
+    problem: Problem
+    arm: Arm
+    target: RowFunction
+
+
+class Balancing(Stage):
+    # The sign that turns the coefficients into those of the papers.
+    sign = 1
+
+    def __init__(self, name: str, aim: Aim, design: str = BALANCE, intercept: float = 0.0) -> None:
+        size = 1 if design == CONSTANT else aim.problem.terms[design].basis.size
+        super().__init__(name, design, size, intercept)
+        self.aim, self.cell = aim, aim.arm.cell
+        self.goal = design if design == CONSTANT else aim.problem.goal_design
+
+    @abstractmethod
+    def supplied(self, state: State) -> Dual:
+        """What a row adds to the left side; on the arm's rows this is usually its weight."""
+
+    def enters(self, cell: Cell) -> bool:
+        return cell == self.cell
+
+    def mass(self, state: State) -> Any:
+        return self.aim.target(state).value
+
+    def equations(self, state: State) -> list[Equation]:
+        supplied, wanted = self.supplied(state), self.aim.target(state)
+        if self.goal == self.design:
+            both = [Equation(supplied - wanted, self.design)]
+        else:
+            both = [Equation(supplied, self.design), Equation(-wanted, self.goal)]
+        return [equation for equation in both if equation.factor is not ZERO]
+
+    def _diagnose(
+        self, rows: Rows, solutions: Solutions, settings: Settings, least: RowFunction, free: Any
+    ) -> None:
+        """Test if rows that are `free` to rise above their `least` weight can meet the target."""
+
+        def totals(block: Block) -> Any:
+            state = State(block, solutions)
+            return tuple(
+                None if factor is ZERO else (block.weight * factor.value) @ block[design]
+                for factor, design in (
+                    (self.aim.target(state), self.goal),
+                    (least(state), self.design),
+                )
+            )
+
+        if self.design != CONSTANT:
+            wanted, given = rows.total(totals)
+            shortfall = Shortfall(wanted, wanted if given is None else wanted - given, self.linear)
+            refuse_if_unreachable(
+                rows,
+                self.aim.problem.terms[self.design],
+                self.aim.arm,
+                lambda block: block[self.design][free(State(block, solutions))],
+                shortfall,
+                settings,
+            )
+
+
+class Tilt(Balancing):
+    """w = base·(floor + (1 − G)/G), with G at offset + t′δ: 1/G, or the odds if `floor` is 0."""
+
+    def __init__(
+        self,
+        name: str,
+        aim: Aim,
+        link: Link,
+        *,
+        flip: bool,
+        floor: bool,
+        ratio: float | None = None,
+        base: RowFunction = unity,
+        offset: RowFunction = nothing,
+    ) -> None:
+        """`flip` makes G the chance of not being in the arm. `ratio`, roughly the mean of w/base,
+        gives the start."""
+        self.link, self.sign = (link.flipped(), -1) if flip else (link, 1)
+        intercept = 0.0 if ratio is None else self.link.quantile(1 / (ratio + (not floor)))
+        super().__init__(name, aim, intercept=intercept)
+        self.floor, self.base, self.offset = ONE if floor else ZERO, base, offset
+
+    def index(self, state: State) -> Dual:
+        offset = self.offset(state)
+        return state.indexes(self)[0] + (offset if self.sign > 0 else -offset)
+
+    def _live_index(self, state: State, base: Dual) -> Dual:
+        """Rows with no base weight go to the limit, where their odds cannot overflow."""
+        index = self.index(state)
+        if base is ONE or np.min(base.value) > 1 / np.sqrt(LIMIT):
+            return index
+        return Dual(np.where(base.value > 1 / np.sqrt(LIMIT), index.value, LIMIT), index.slopes)
+
+    def weight(self, state: State, shift: Dual = ZERO) -> Dual:
+        base = self.base(state)
+        index = self._live_index(state, base) + shift
+        return base * (self.floor + index.through(self.link.odds_against))
+
+    def supplied(self, state: State) -> Dual:
+        return state.once(self, lambda: self.weight(state)) if state.cell == self.cell else ZERO
+
+    def probability(self, state: State) -> Dual:
+        """The implied chance of being in the arm."""
+        return self.index(state).through(self.link.probability)
+
+    def margins(self, state: State) -> tuple[Array, Array]:
+        return self._live_index(state, self.base(state)).value[None], np.ones((1, 1))
+
+    def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
+        with np.errstate(all="ignore"):
+            lowest = self.floor.value + self.link.odds_against(np.array([LIMIT]))[0][0]
+        # A link whose G grows without bound has odds of −1 at its limit.
+        least = Dual(float(np.round(lowest)) if np.isfinite(lowest) else self.floor.value - 1)
+
+        def free(state: State) -> Array:
+            base = np.broadcast_to(self.base(state).value, len(state.block))
+            return base > 1 / np.sqrt(LIMIT)
+
+        floor = only_in(self.cell, lambda state: self.base(state) * least)
+        self._diagnose(rows, solutions, settings, floor, free)
+
+
+class Projection(Balancing):
+    """w = base − rate·t′b: the weights behind a regression of the moments on t.
+
+    `spread` replaces `rate` in the stage's own equations, for a regression that is not confined
+    to the arm's rows.
+    """
+
+    linear = True
+
+    def __init__(
+        self,
+        name: str,
+        aim: Aim,
+        base: RowFunction = nothing,
+        rate: RowFunction = unity,
+        spread: RowFunction | None = None,
+        design: str = BALANCE,
+    ) -> None:
+        super().__init__(name, aim, design)
+        self.base, self.rate, self.spread = (
+            only_in(self.cell, base),
+            only_in(self.cell, rate),
+            spread,
+        )
+        self.sign = -1 if base is nothing else 1
+
+    def _adjusted(self, state: State, rate: Dual) -> Dual:
+        return self.base(state) - (ZERO if rate is ZERO else rate * state.indexes(self)[0])
+
+    def weight(self, state: State) -> Dual:
+        return state.once(self, lambda: self._adjusted(state, self.rate(state)))
+
+    def supplied(self, state: State) -> Dual:
+        return self._adjusted(state, self.spread(state)) if self.spread else self.weight(state)
+
+    def enters(self, cell: Cell) -> bool:
+        return self.spread is not None or cell == self.cell
+
+    def mass(self, state: State) -> Any:
+        return (self.aim.target(state).value + np.abs(self.base(state).value)) / 2
+
+    def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
+        def free(state: State) -> Array:
+            return np.broadcast_to(self.rate(state).value, len(state.block)) != 0
+
+        self._diagnose(rows, solutions, settings, self.base, free)
+
+
+def rescaling(name: str, aim: Aim, weight: RowFunction) -> Projection:
+    """The stage that scales an arm's weights to the target's total."""
+    return Projection(name, aim, base=weight, rate=weight, design=CONSTANT)

@@ -1,0 +1,102 @@
+"""Proves that an arm cannot be balanced, and says why in the user's terms."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.block import Array, Block
+from ..blocks.rows import Rows
+from ..blocks.sums import Range
+from ..engine.stage import Settings
+from ..errors import OverlapError, listing, plural
+from .hull import Hull
+from .problem import Arm, Terms
+
+
+class Shortfall(NamedTuple):
+    """The target's total of the basis, and the part of it that the free weights must supply."""
+
+    target: Array
+    needed: Array
+    # Whether those weights may be negative.
+    signed: bool
+    # The number of rows that a likelihood set apart, if the totals are theirs.
+    separated: int = 0
+
+
+def refuse_if_unreachable(
+    rows: Rows,
+    terms: Terms,
+    arm: Arm,
+    usable: Callable[[Block], Array],
+    shortfall: Shortfall,
+    settings: Settings,
+) -> None:
+    """`usable` gives those rows of one of the arm's blocks whose weights are free."""
+    if not shortfall.target[0] > 0:
+        raise OverlapError(f"The target of the {arm.title} rows has no weight.", arm=arm.name)
+    basis = terms.basis
+    names = [*basis.names[1:], *terms.implied]
+    implied = [basis.loadings @ mix for mix in terms.implied.values()]
+    columns = np.column_stack([basis.loadings[:, 1:], *implied])
+
+    def points(block: Block) -> Array | None:
+        return usable(block) if block.cell == arm.cell else None
+
+    wanted = shortfall.needed / shortfall.target[0]
+    hull = Hull(rows, points, columns, wanted, shortfall.signed, settings.tol)
+    if not (hull.fails(range(len(names))) or shortfall.separated):
+        return
+    opening = f"The {arm.title} rows cannot be weighted to represent the target"
+    if not settings.thorough:
+        raise OverlapError(f"{opening}.", arm=arm.name)
+
+    def extent(block: Block) -> Range | None:
+        found = points(block)
+        return None if found is None or not len(found) else Range.of(found @ columns)
+
+    if (span := rows.total(extent)) is None or hull.fails([]):
+        raise OverlapError(f"{opening}: none of them is in it.", arm=arm.name)
+    target = shortfall.target @ columns / shortfall.target[0]
+    needed = target if shortfall.signed else wanted @ columns / wanted[0]
+    spread = np.linalg.norm(columns[1:], axis=0)
+    beyond = np.maximum(needed - span.high, span.low - needed) / np.where(
+        spread > 0, spread, np.inf
+    )
+    if shortfall.signed:
+        # Weights of either sign reach any mean, unless the term is constant in the arm.
+        beyond[span.high - span.low > 1e-8 * spread] = 0
+    alone = [j for j in np.argsort(-beyond) if beyond[j] > settings.tol]
+    if alone or not hull.fails(range(len(names))):
+        chosen, proven = alone[:1] or list(range(len(names))), bool(alone)
+    else:
+        chosen, proven = hull.smallest_failing()
+
+    lines = [f"{opening}: {_verdict(len(chosen), proven, shortfall)}"]
+    for j in sorted(chosen)[:20]:
+        noise = 1e-11 * (spread[j] + abs(columns[0, j]))
+        mean, rest, low, high = (
+            f"{0.0 if abs(value) < noise else value:.7g}"
+            for value in (target[j], needed[j], span.low[j], span.high[j])
+        )
+        rest = "" if rest == mean else f", which needs {rest} of the weight that is free to move"
+        lines.append(f"  {names[j]}: target mean {mean}{rest}; range in the arm [{low}, {high}]")
+    if alone[1:]:
+        lines.append(f"Also out of range: {listing(names[j] for j in alone[1:])}.")
+    lines.append(
+        "Try dropping or coarsening a listed term, or restricting the sample (subset=) to where "
+        "the groups overlap. For a treatment effect, att, atc or wate may ask for less."
+    )
+    raise OverlapError("\n".join(lines), [names[j] for j in sorted(chosen)], arm.name)
+
+
+def _verdict(count: int, proven: bool, shortfall: Shortfall) -> str:
+    which = "this term" if count == 1 else f"these {count} terms together"
+    least = "" if proven else " (none can be spared, but a smaller set may exist)"
+    if shortfall.separated:
+        return (
+            f"the likelihood separates, giving {plural(shortfall.separated, 'row')} of it no "
+            f"chance of being in that arm. No weights match those rows on {which}{least}."
+        )
+    return f"no weights balance {which}{least}."
