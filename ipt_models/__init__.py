@@ -1,0 +1,41 @@
+"""Moment condition models with missing data, nonrandom treatment or two samples."""
+
+from .errors import ConvergenceError, DataError, OverlapError
+from .models.calibration import calibrate
+from .models.differences import did
+from .models.effects import atc, ate, att, wate
+from .models.missing import AIPW, IPT, IPW, Imputation, aipw, impute, ipt, ipw
+from .models.refreshment import attrition
+from .models.two_samples import combine, tsiv
+from .moments.user import Moment, SeparableMoment
+from .results.compare import compare
+from .results.statsmodels_wrapper import Results
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AIPW",
+    "IPT",
+    "IPW",
+    "ConvergenceError",
+    "DataError",
+    "Imputation",
+    "Moment",
+    "OverlapError",
+    "Results",
+    "SeparableMoment",
+    "aipw",
+    "atc",
+    "ate",
+    "att",
+    "attrition",
+    "calibrate",
+    "combine",
+    "compare",
+    "did",
+    "impute",
+    "ipt",
+    "ipw",
+    "tsiv",
+    "wate",
+]

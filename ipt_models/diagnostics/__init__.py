@@ -1,0 +1,1 @@
+"""Did the weighting work? Balance, weights, tests of the stages, and plots."""

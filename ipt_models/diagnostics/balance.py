@@ -1,0 +1,140 @@
+"""How each arm compares with the target on the balance terms, before and after weighting."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import Array, Block
+from ..blocks.rows import Rows
+from ..data.formula import Formula
+from ..engine.condition import Term
+from ..engine.dual import ZERO
+from ..engine.roots import FinalEquations
+from ..engine.stage import State
+from ..engine.system import System
+from ..errors import DataError, listing
+from ..estimation.fit import Fit
+from ..moments.summaries import Means
+from ..weighting.balancing import unity
+from ..weighting.problem import BALANCE, Target
+
+FURTHER = "further"
+
+
+class Columns(NamedTuple):
+    """The terms to compare, less a `centre` near their means so that squares lose no digits."""
+
+    rows: Rows
+    names: list[str]
+    centre: Array
+    spread: Array
+    read: Callable[[Block, str], Array]
+    balanced: int
+
+
+def _columns(fit: Fit, further: Formula | None) -> Columns:
+    problem, rows = fit.setup.weighting.problem, fit.rows
+    basis = problem.terms[BALANCE].basis
+    names, centre, loadings = basis.names[1:], basis.loadings[0, 1:], basis.loadings[1:, 1:]
+    spread = np.linalg.norm(loadings, axis=0)
+    if further is None:
+        return Columns(
+            rows, names, centre, spread, lambda b, key: b[key][:, 1:] @ loadings, len(names)
+        )
+
+    if problem.goal_design != BALANCE:
+        raise DataError(
+            "The target is known only for the balanced terms, so no others can be added."
+        )
+    table = fit.setup.table
+    rows, design = table.attach(rows, FURTHER, further, range(len(table.samples)))
+    new = [j for j, name in enumerate(design.names) if j and name not in names]
+    total, weight = rows.total(lambda b: (b.weight @ b[FURTHER][:, new], b.weight.sum()))
+    if gappy := [design.names[j] for j, value in zip(new, total, strict=True) if np.isnan(value)]:
+        raise DataError(f"The terms {listing(gappy)} have gaps, so their target is not known.")
+    mean = total / weight
+    squares = rows.total(lambda b: b.weight @ (b[FURTHER][:, new] - mean) ** 2)
+
+    def read(block: Block, key: str) -> Array:
+        return np.hstack([block[key][:, 1:] @ loadings, block[FURTHER][:, new] - mean])
+
+    every = names + [design.names[j] for j in new]
+    spread = np.r_[spread, np.sqrt(squares / weight)]
+    return Columns(rows, every, np.r_[centre, mean], spread, read, len(names))
+
+
+def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
+    weighting, columns = fit.setup.weighting, _columns(fit, further)
+    problem, solutions, weight, target = (
+        weighting.problem,
+        fit.system.solutions,
+        fit.weight,
+        weighting.target,
+    )
+    read, goal = columns.read, problem.goal_design
+
+    def moments(values: Array, weights: Array, ones: Any = 1.0) -> tuple[float, Array, Array]:
+        return (weights * ones).sum(), weights @ values, weights @ values**2
+
+    def sums(block: Block) -> dict[Any, Any]:
+        state = State(block, solutions)
+        found: dict[Any, Any] = {}
+        if (wanted := target(state)) is not ZERO:
+            found["target"] = moments(
+                read(block, goal), block.weight * wanted.value, block[goal][:, 0]
+            )
+        if (factor := weight(state)) is not ZERO:
+            values = read(block, BALANCE)
+            found[block.cell, "before"] = moments(values, block.weight)
+            found[block.cell, "after"] = moments(values, block.weight * factor.value)
+        return found
+
+    found = columns.rows.total(sums)
+    means = {key: first / total for key, (total, first, _) in found.items()}
+    variances = {key: second / total - means[key] ** 2 for key, (total, _, second) in found.items()}
+    # Known means come with no variance; a term may also be constant in the target.
+    varies = (variances["target"] > 1e-12 * columns.spread**2) & (goal == BALANCE)
+    reference = np.where(varies, variances["target"], np.nan)
+    unit = np.where(varies, np.sqrt(reference), columns.spread)
+    unit = np.where(unit > 1e-13 * np.abs(columns.centre), unit, np.inf)
+    frames = {}
+    for arm in problem.arms:
+        own = {when: (arm.cell, when) for when in ("before", "after")}
+        table = {"target": columns.centre + means["target"]}
+        table |= {when: columns.centre + means[key] for when, key in own.items()}
+        table |= {f"std_diff_{w}": (means[key] - means["target"]) / unit for w, key in own.items()}
+        table |= {f"variance_ratio_{w}": variances[key] / reference for w, key in own.items()}
+        table["in_balance"] = np.arange(len(unit)) < columns.balanced
+        frames[arm.name] = pd.DataFrame(table, index=columns.names)
+    return pd.concat(frames, names=["arm", "term"])
+
+
+def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
+    """The IPT paper's Table 4: means under the sampling weights alone."""
+    problem, columns = fit.setup.weighting.problem, _columns(fit, further)
+    if len(problem.groups) > 2 or problem.target in (Target.MEANS, Target.REFRESHMENT):
+        raise DataError('layout="paper" compares complete with incomplete rows, or two groups.')
+    slots = {c: c.group if len(problem.groups) == 2 else int(c.complete) for c in problem.cells}
+    counts, weights = (
+        np.bincount(list(slots.values()), each, 2)
+        for each in zip(*problem.cells.values(), strict=True)
+    )
+    if not counts.all():
+        raise DataError("Every row is complete, so there is nothing to compare.")
+    width, read = len(columns.names), columns.read
+    terms = [Term(unity, Means(lambda block: read(block, BALANCE), slots, (2, width)))]
+    params = FinalEquations(terms, columns.rows, {}).solve(fit.choices.settings)
+    system = System(columns.rows, (), {}, terms, params)
+    influence = system.influence(np.hstack([-np.eye(width), np.eye(width)]) @ system.bread)
+    covariance = fit.choices.dependence.covariance(columns.rows, influence, 2).matrix
+    others, ones = params.reshape(2, width) + columns.centre
+    table = {
+        "Full sample": [*(weights @ [others, ones] / weights.sum()), counts.sum()],
+        "D = 1": [*ones, counts[1]],
+        "D = 0": [*others, counts[0]],
+        "Difference": [*(ones - others), np.nan],
+        "Std. err.": [*np.sqrt(covariance.diagonal()), np.nan],
+    }
+    return pd.DataFrame(table, index=[*columns.names, "N"])

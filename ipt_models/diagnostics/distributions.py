@@ -1,0 +1,152 @@
+"""The distribution that each arm's weights give a variable."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import Array, Block, Cell
+from ..blocks.rows import Rows
+from ..data.formula import Formula
+from ..engine.condition import Term
+from ..engine.roots import weighted_rows
+from ..engine.stage import RowFunction, Solutions
+from ..engine.system import System
+from ..errors import DataError, plural
+from ..estimation.fit import Fit
+from ..moments.quantile import bandwidth, warn_of_ties, weighted_quantiles
+from ..moments.summaries import Means, Quantiles, Summary
+from ..weighting.balancing import only_in
+from ..weighting.problem import BALANCE, Arm
+
+VARIABLE = "variable"
+
+
+def as_points(argument: str, given: Any) -> Array:
+    try:
+        points = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        points = np.array([])
+    if points.ndim != 1 or not len(points) or np.isnan(points).any():
+        raise DataError(f"{argument} must be one or more numbers, not {given!r}.")
+    if argument == "levels" and not ((points > 0) & (points < 1)).all():
+        raise DataError(f"levels must be strictly between 0 and 1, not {given!r}.")
+    return points
+
+
+@dataclass
+class Distribution:
+    """A variable on the arms that have it, and on the target too if `with_target`."""
+
+    fit: Fit
+    name: str
+    rows: Rows
+    arms: list[Arm]
+    with_target: bool
+    # Whether every row of the target has the variable.
+    target_known: bool
+
+    @classmethod
+    def of(cls, fit: Fit, variable: Formula, samples: list[int], target: bool) -> "Distribution":
+        problem, [name] = fit.setup.weighting.problem, variable.factors
+        rows, design = fit.setup.table.attach(fit.rows, VARIABLE, variable, samples)
+        if len(design.names) != 1 and design.levels.get(name) != [False, True]:
+            raise DataError(f"{name!r} must be one column of numbers to have a distribution.")
+        gaps = rows.total(lambda block: {block.cell: int(np.isnan(block[VARIABLE][:, 0]).sum())})
+        arms = [arm for arm in problem.arms if gaps[arm.cell] < problem.cells[arm.cell].rows]
+        if not arms or (count := sum(gaps[arm.cell] for arm in arms)):
+            where = plural(count, "weighted row") if arms else "every weighted row"
+            raise DataError(
+                f"{name!r} is missing in {where}, so the weights do not describe it. "
+                "Fit a model in which it is the outcome."
+            )
+        known = problem.goal_design == BALANCE and not any(gaps.values())
+        if target and not known:
+            raise DataError(f"target=True needs {name!r} on every row, and a target made of rows.")
+        return cls(fit, name, rows, arms, target, known)
+
+    @property
+    def sides(self) -> dict[str, RowFunction]:
+        weighting = self.fit.setup.weighting
+        sides = {arm.name: only_in(arm.cell, weighting.weight) for arm in self.arms}
+        return sides | ({"target": weighting.target} if self.with_target else {})
+
+    @property
+    def contrasts(self) -> dict[str, Array]:
+        """Each side, then each later arm less the first."""
+        each = dict(zip(self.sides, np.eye(len(self.sides)), strict=True))
+        first, *later = (arm.name for arm in self.arms)
+        names = ["difference"] if len(later) == 1 else [f"{name} - {first}" for name in later]
+        return each | {
+            name: each[arm] - each[first] for name, arm in zip(names, later, strict=True)
+        }
+
+    def sample(
+        self, weight: RowFunction, rows: Rows | None = None, solutions: Solutions | None = None
+    ) -> tuple[Array, Array]:
+        """The values and final weights of one side."""
+        solutions = self.fit.system.solutions if solutions is None else solutions
+        blocks = weighted_rows(rows or self.rows, weight, solutions).blocks("A quantile or a plot")
+        values = np.concatenate([_values(block)[:, 0] for block in blocks])
+        return values, np.concatenate([block.weight for block in blocks])
+
+    def cdf(self, points: Array) -> pd.DataFrame:
+        terms = self._terms(Means, lambda block: _values(block) <= points, len(points))
+        system = self.fit.with_moment(self.rows, terms)
+        ordered = system.params.reshape(-1, len(points))[:, np.argsort(points)]
+        if np.diff(ordered, prepend=0, append=1).min() < -1e-9:
+            warnings.warn(
+                f"Negative weights make the distribution of {self.name!r} decrease or leave [0, "
+                "1].",
+                stacklevel=3,
+            )
+        return self._table(system, pd.Index(points, name=self.name))
+
+    def quantiles(self, levels: Array) -> pd.DataFrame:
+        estimates, widths = [], []
+        for side, weight in self.sides.items():
+            values, weights = self.sample(weight)
+            if negative := int((weights < -1e-10 * weights.mean()).sum()):
+                warnings.warn(
+                    f"Negative weights on {negative:,} {side} rows make quantiles ill-defined, as "
+                    "the distribution can cross a level more than once. These are the first "
+                    "crossings.",
+                    stacklevel=3,
+                )
+            estimates.append(weighted_quantiles(values, weights, levels))
+            widths.append(bandwidth(values, weights))
+            if not widths[-1] > 1e-13 * np.abs(values).max():
+                raise DataError(f"{self.name!r} is constant among the {side} rows.")
+            warn_of_ties(max(int((values == each).sum()) for each in estimates[-1]), len(values))
+        terms = self._terms(Quantiles, _values, len(levels))
+        for _, condition in terms:
+            assert isinstance(condition, Quantiles)
+            condition.levels, condition.bandwidths = levels, widths
+        system = self.fit.with_moment(self.rows, terms, np.concatenate(estimates))
+        return self._table(system, pd.Index(levels, name="level"))
+
+    def _terms(self, kind: type[Summary], read: Callable[[Block], Array], width: int) -> list[Term]:
+        weighting, shape = self.fit.setup.weighting, (len(self.sides), width)
+        slots: dict[Cell, int] = {arm.cell: slot for slot, arm in enumerate(self.arms)}
+        terms = [Term(weighting.weight, kind(read, slots, shape))]
+        if self.with_target:
+            slots = dict.fromkeys(weighting.problem.cells, len(self.arms))
+            terms.append(Term(weighting.target, kind(read, slots, shape)))
+        return terms
+
+    def _table(self, system: System, index: pd.Index) -> pd.DataFrame:
+        combinations = np.kron(list(self.contrasts.values()), np.eye(len(index)))
+        estimates = (combinations @ system.params).reshape(-1, len(index))
+        errors = self.fit.errors_of(system, combinations).reshape(-1, len(index))
+        table: dict[str, Array] = {}
+        for name, estimate, error in zip(self.contrasts, estimates, errors, strict=True):
+            table |= {name: estimate, f"{name}_se": error}
+        return pd.DataFrame(table, index=index)
+
+
+def _values(block: Block) -> Array:
+    # A Boolean has a column for False and then one for True.
+    return block[VARIABLE][:, -1:]

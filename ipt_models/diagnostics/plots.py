@@ -1,0 +1,161 @@
+"""Plots. Series differ in marker or line as well as in colour (Okabe and Ito's palette)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import Array
+from ..engine.stage import State
+from ..errors import DataError, require
+from ..estimation.fit import Fit
+from ..moments.quantile import bandwidth, kernel
+from ..weighting.balancing import only_in, unity
+from .distributions import Distribution
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+LINES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 2)))
+
+
+def _axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(label: Any) -> str:
+    """Keep dollar signs from starting mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _styles() -> Iterator[tuple[str, str, Any]]:
+    return cycle(zip(COLOURS, MARKERS, LINES, strict=True))
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str, **legend: Any) -> Any:
+    ax.set(xlabel=_text(xlabel), ylabel=ylabel)
+    # Labels are passed in full because matplotlib hides those that start with an underscore.
+    shown = [artist for artist in (*ax.lines, *ax.patches) if artist.get_gid()]
+    ax.legend(shown, [_text(artist.get_gid()) for artist in shown], frameon=False, **legend)
+    return ax.figure
+
+
+def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
+    if table.empty:
+        raise DataError("There are no balance terms to plot.")
+    arms = {arm: rows.droplevel("arm") for arm, rows in table.groupby(level="arm", sort=False)}
+    # An arm that is its own target has nothing to show.
+    differences = ["std_diff_before", "std_diff_after"]
+    arms = {a: t for a, t in arms.items() if t[differences].abs().to_numpy().max() > 1e-12} or arms
+    first = next(iter(arms.values()))
+    order = np.argsort(np.max([rows.std_diff_before.abs() for rows in arms.values()], axis=0))
+    labels = [
+        _text(name) + ("" if own else " †") for name, own in first.in_balance.iloc[order].items()
+    ]
+    ax = _axes(ax, 1.5 + 0.22 * max(len(order), 5), 4.8 + 0.075 * max(map(len, labels)))
+    places = np.arange(len(order))
+    shifts = np.linspace(0.15, -0.15, len(arms)) * (len(arms) > 1)
+    for (arm, rows), shift, (colour, marker, _) in zip(
+        arms.items(), shifts, _styles(), strict=False
+    ):
+        for when, face in (("before", "white"), ("after", colour)):
+            values = rows[f"std_diff_{when}"].iloc[order]
+            ax.plot(
+                values, places + shift, marker, color=colour, mfc=face, ms=5, gid=f"{arm}, {when}"
+            )
+    ax.axvline(0, color="black", lw=0.8, zorder=1)
+    for limit in (-0.1, 0.1):
+        ax.axvline(limit, color="grey", lw=0.8, ls=":", zorder=1)
+    ax.set_yticks(places, labels, fontsize=9)
+    ax.set_ylim(-0.7, len(order) - 0.3)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    note = "" if first.in_balance.all() else "\n† not among the balance terms"
+    xlabel = f"Standardised difference from the target{note}"
+    return _finish(ax, xlabel, "", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+
+
+def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) -> None:
+    for (name, (values, weights)), (colour, _, line) in zip(
+        samples.items(), _styles(), strict=False
+    ):
+        shares = np.histogram(values, edges, weights=weights)[0] / weights.sum()
+        ax.stairs(shares, edges, color=colour, fill=True, alpha=0.15)
+        ax.stairs(shares, edges, color=colour, ls=line, lw=1.5, gid=name)
+
+
+def plot_weights(fit: Fit, ax: Any) -> Any:
+    blocks, samples = fit.rows.blocks("A plot of the weights"), {}
+    problem, solutions = fit.setup.weighting.problem, fit.system.solutions
+    for arm in problem.arms:
+        own = [block for block in blocks if block.cell == arm.cell]
+        weights = np.concatenate([b.weight * fit.weight(State(b, solutions)).value for b in own])
+        effective = weights.sum() ** 2 / (weights @ weights)
+        label = f"{arm.name} ({len(weights):,} rows, effective {effective:,.0f})"
+        samples[label] = (weights / weights.mean(), np.ones(len(weights)))
+    ax = _axes(ax)
+    everything = np.concatenate([values for values, _ in samples.values()])
+    _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, 0), 50))
+    # The few largest weights are what matter, and a linear scale would hide them.
+    ax.set_yscale("log")
+    return _finish(ax, "Weight, relative to the arm's mean", "Share of the arm's rows")
+
+
+def plot_overlap(fit: Fit, ax: Any) -> Any:
+    problem, found = fit.setup.weighting.problem, fit.setup.weighting.propensity()
+    if found is None:
+        raise DataError("Imputation fits no propensity, so there is no overlap to plot.")
+    (names, chances), solutions = found, fit.system.solutions
+    blocks = [
+        b for b in fit.rows.blocks("An overlap plot") if problem.propensity_design in b.arrays
+    ]
+    by_group = len({block.cell.group for block in blocks}) > 1
+    pieces: dict[str, list[Array]] = {}
+    for block in sorted(blocks, key=lambda block: block.cell):
+        cell = block.cell
+        name = problem.groups[cell.group] if by_group else ("incomplete", "complete")[cell.complete]
+        values = chances(State(block, solutions))[:, -1]
+        pieces.setdefault(name, []).append(np.array([values, block.weight]))
+    samples = {name: (*np.hstack(each),) for name, each in pieces.items()}
+    everything = np.concatenate([values for values, _ in samples.values()])
+    ax = _axes(ax)
+    _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, [0, 1]), 40))
+    event = names[-1] or (problem.groups[-1] if by_group else "complete")
+    return _finish(ax, f"Fitted probability: {event}", "Share of the group's rows")
+
+
+def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> Any:
+    weighting = distribution.fit.setup.weighting
+    curves: dict[str, tuple[tuple[Array, Array], dict[str, Any]]] = {}
+    if distribution.target_known:
+        target = replace(distribution, with_target=True).sides["target"]
+        curves["target"] = distribution.sample(target), {"color": "0.7", "lw": 4}
+    for arm, (colour, _, line) in zip(distribution.arms, _styles(), strict=False):
+        before = distribution.sample(only_in(arm.cell, unity))
+        after = distribution.sample(distribution.sides[arm.name])
+        if np.allclose(before[1], after[1]):
+            if not (distribution.target_known and weighting.problem.is_its_own_target(arm)):
+                curves[arm.name] = after, {"color": colour, "ls": line}
+        else:
+            curves[f"{arm.name}, before"] = before, {"color": colour, "ls": ":", "lw": 1.2}
+            curves[f"{arm.name}, after"] = after, {"color": colour, "ls": line}
+    ax = _axes(ax)
+    distinct = np.unique(np.concatenate([values for (values, _), _ in curves.values()]))
+    discrete = len(distinct) <= 12
+    grid = distinct if discrete else np.linspace(distinct[0], distinct[-1], 400)
+    for name, ((values, weights), style) in curves.items():
+        # Binning first makes the cost independent of the number of rows.
+        bins = distinct if len(distinct) <= 4000 else np.linspace(distinct[0], distinct[-1], 4000)
+        nearest = np.searchsorted((bins[1:] + bins[:-1]) / 2, values)
+        heights = np.bincount(nearest, weights, len(bins)) / weights.sum()
+        if not discrete:
+            width = max(smoothing * bandwidth(values, weights), grid[1] - grid[0])
+            heights = kernel(grid[:, None] - bins, width) @ heights
+        ax.plot(grid, heights, marker="o" if discrete else None, gid=name, **style)
+    return _finish(ax, distribution.name, "Share" if discrete else "Density")

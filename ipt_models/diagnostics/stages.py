@@ -1,0 +1,90 @@
+"""The stages' own coefficients, and the test that AST's tilts are zero."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import CONSTANT, Array
+from ..engine.covariance import Dependence
+from ..engine.linalg import inverse_root
+from ..engine.stage import Solution, Stage
+from ..engine.system import Influence, System
+from ..errors import DataError
+from ..estimation.fit import Fit
+
+
+def _influence(system: System, coefs: Mapping[str, Array], alone: bool = False) -> Influence:
+    height = len(next(iter(coefs.values())))
+    final = np.zeros((height, system.terms[0].condition.n_moments))
+    return system.influence(final, coefs, through=coefs if alone else None)
+
+
+def _reported(fit: Fit, stage: Stage) -> dict[str, Array]:
+    """For each equation to show, the map from the stage's coefficients to the user's."""
+    problem = fit.setup.weighting.problem
+    basis = problem.terms[stage.design].basis
+    to_user = basis.to_user[basis.kept] * getattr(stage, "sign", 1)
+    if stage.width == 1:
+        return {stage.name: to_user}
+    against_first = np.eye(stage.width)[1:] - np.eye(stage.width)[0]
+    return {
+        f"{stage.name} ({group})": np.kron(contrast, to_user)
+        for group, contrast in zip(problem.groups[1:], against_first, strict=True)
+    }
+
+
+def stage_table(fit: Fit) -> pd.DataFrame:
+    """A coefficient that diverges is infinite; one that no row determines is NaN."""
+    system, frames = fit.system, {}
+    for stage in (stage for stage in system.stages if stage.design != CONSTANT):
+        basis = fit.setup.weighting.problem.terms[stage.design].basis
+        solution, flat = system.solutions[stage.name], system.curvatures[stage.name].flat
+        for label, mapping in _reported(fit, stage).items():
+            influence = _influence(system, {stage.name: mapping})
+            covariance = fit.choices.dependence.cross_products(fit.rows, influence, len(mapping))
+            with np.errstate(invalid="ignore"):
+                errors = np.sqrt(covariance.matrix.diagonal())
+            coefs, noise = mapping @ solution.coefs.ravel(), 1e-7 * np.linalg.norm(mapping, axis=1)
+            loose = np.linalg.norm(mapping @ flat, axis=1) > noise
+            coefs[loose], errors[loose] = np.nan, np.nan
+            for direction in reversed(solution.limits):
+                push = mapping @ direction.ravel()
+                coefs = np.where(np.abs(push) > noise, np.copysign(np.inf, push), coefs)
+            names = [basis.names[column] for column in basis.kept]
+            frames[label] = pd.DataFrame({"coef": coefs, "std_err": errors}, index=names)
+    if not frames:
+        index = pd.MultiIndex.from_arrays([[], []], names=["stage", "term"])
+        return pd.DataFrame({"coef": [], "std_err": []}, index=index)
+    return pd.concat(frames, names=["stage", "term"])
+
+
+def tilt_statistic(fit: Fit) -> tuple[float, int]:
+    """The Wald statistic and its degrees of freedom.
+
+    The likelihood forces some tilts to zero: with the logit link, the study's tilt in every term
+    that the propensity shares. Those directions have no variance at zero tilt, and are left out.
+    """
+    if fit.setup.method.name != "ast":
+        raise DataError('tilt_test() tests the tilts of method="ast".')
+    system, tilts = fit.system, list(fit.setup.weighting.tilts.values())
+    pieces = np.split(np.eye(sum(tilt.size for tilt in tilts)), len(tilts), axis=1)
+    coefs = {tilt.name: piece for tilt, piece in zip(tilts, pieces, strict=True)}
+    found = {name: system.solutions[name] for name in coefs}
+    zeros = {name: Solution(0 * each.coefs, each.limits) for name, each in found.items()}
+    null = replace(system, solutions={**system.solutions, **zeros})
+    with_likelihood, without = (
+        Dependence().cross_products(fit.rows, _influence(null, coefs, alone)).matrix
+        for alone in (False, True)
+    )
+    values, vectors = np.linalg.eigh(with_likelihood)
+    free = vectors[:, values > 1e-12 * without.diagonal().max()].T
+    if not len(free):
+        raise DataError("The propensity model is saturated, so the tilts are zero by construction.")
+    influence = _influence(system, {name: free @ piece for name, piece in coefs.items()})
+    covariance = fit.choices.dependence.cross_products(fit.rows, influence, len(free)).matrix
+    if (root := inverse_root(covariance)) is None:
+        raise DataError(f"The covariance of the {len(free)} tilts is singular. Use fewer terms.")
+    estimate = np.concatenate([each.coefs.ravel() for each in found.values()])
+    return float(np.sum((root @ free @ estimate) ** 2)), len(free)

@@ -1,0 +1,84 @@
+"""The final weights, row by row and in summary."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import Array, Block, Cell
+from ..blocks.sums import Largest, Range
+from ..engine.dual import ZERO
+from ..engine.stage import State
+from ..estimation.fit import Fit
+from ..moments.linear import regressors_of_arms
+
+LARGEST = 10
+
+
+def _totals(fit: Fit) -> tuple[dict[Cell, Any], float]:
+    """Each arm's sums, and the target's total weight."""
+    solutions, weight, target = fit.system.solutions, fit.weight, fit.setup.weighting.target
+    groups = fit.setup.weighting.problem.target_groups
+    only_groups = fit.setup.weighting.problem.goal_design != "balance"
+
+    def sums(block: Block) -> Any:
+        state, arms = State(block, solutions), {}
+        if (factor := weight(state)) is not ZERO:
+            values = block.weight * factor.value
+            relative = np.broadcast_to(factor.value, len(block))
+            counts = [len(block), (relative < -1e-12).sum(), (np.abs(relative) <= 1e-12).sum()]
+            arms[block.cell] = (
+                np.array([values.sum(), values @ values, *counts]),
+                Range.of(values),
+                Largest.of(LARGEST, values, values),
+            )
+        counted = block.cell.group in groups or not only_groups
+        return arms, (block.weight * target(state).value).sum() * counted
+
+    return fit.rows.total(sums)
+
+
+def weights_summary(fit: Fit) -> pd.DataFrame:
+    arms, table = _totals(fit)[0], {}
+    for arm in fit.setup.weighting.problem.arms:
+        (total, squares, rows, negative, zero), extent, largest = arms[arm.cell]
+        table[arm.name] = {
+            "rows": int(rows),
+            "ess": total**2 / squares,
+            "smallest_share": extent.low / total,
+            "largest_share": extent.high / total,
+            f"top_{LARGEST}_share": largest.scores.sum() / total,
+            "zero": int(zero),
+            "negative": int(negative),
+        }
+    return pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
+
+
+def row_weights(fit: Fit) -> Any:
+    """Each arm sums to one, unless that would change what the weights estimate."""
+    (arms, target), solutions, weight = _totals(fit), fit.system.solutions, fit.weight
+    totals = {cell: sums[0][0] for cell, sums in arms.items()}
+    equal = np.allclose(list(totals.values()), next(iter(totals.values())), rtol=1e-9, atol=0)
+    if not fit.setup.method.normalize or not (equal or regressors_of_arms(fit.rows) is not None):
+        totals = dict.fromkeys(totals, target)
+
+    def shares(block: Block) -> Array | None:
+        if block.cell not in totals:
+            return None
+        return block.weight * weight(State(block, solutions)).value / totals[block.cell]
+
+    return fit.rows.per_row(shares, ["weight"], 0.0)["weight"]
+
+
+def row_propensity(fit: Fit) -> Any:
+    if (found := fit.setup.weighting.propensity()) is None:
+        return None
+    (names, chances), solutions = found, fit.system.solutions
+    design = fit.setup.weighting.problem.propensity_design
+
+    def values(block: Block) -> Array | None:
+        return chances(State(block, solutions)) if design in block.arrays else None
+
+    if len(names) > 1:
+        return fit.rows.per_row(values, names, np.nan)
+    return fit.rows.per_row(values, ["propensity"], np.nan)["propensity"]

@@ -1,0 +1,51 @@
+"""`degree=`: replaces the balance terms by a power series in them."""
+
+from dataclasses import replace
+
+from ..blocks.block import Block
+from ..blocks.rows import Rows
+from ..data.basis import find_basis, spreads, to_bases
+from ..data.design import Design
+from ..data.series import PowerSeries
+from ..engine.condition import Condition
+from ..estimation.degree import RAW, hir_degree, imputation_errors
+from ..weighting.methods import Method
+from ..weighting.problem import BALANCE, PROPENSITY, Problem, Terms
+
+
+class Expansion:
+    """Keeps the raw terms in `rows`, as choosing the degree may first need a fit without it."""
+
+    def __init__(self, rows: Rows, design: Design, asked: int | str) -> None:
+        self.series, self.asked = PowerSeries.of(rows, BALANCE, design), asked
+        self.rows = rows.map(lambda block: block.holding(**{RAW: block[BALANCE].copy(order="F")}))
+        self.degree = 0
+        self.criterion: dict[int, float] = {}
+
+    def apply(
+        self, rows: Rows, problem: Problem, method: Method, condition: Condition
+    ) -> tuple[Rows, Problem]:
+        series = self.series
+        if not isinstance(self.asked, str):
+            self.degree = int(self.asked)
+        elif method.name == "ipw":
+            self.degree = hir_degree(series, sum(tally.rows for tally in problem.cells.values()))
+        else:
+            self.criterion = imputation_errors(series, rows, problem, method, condition)
+            self.degree = min(self.criterion, key=self.criterion.__getitem__)
+        degree, terms = self.degree, dict(problem.terms)
+        names = series.names(degree)
+        # Series imputation's plug-in variance uses a logit in the terms as they were.
+        keep = method.name == "impute" and PROPENSITY not in terms
+        if keep:
+            terms[PROPENSITY] = terms[BALANCE]
+
+        def expand(block: Block) -> Block:
+            arrays = block.arrays | ({PROPENSITY: block[BALANCE]} if keep else {})
+            arrays[BALANCE] = series.expand(arrays.pop(RAW), degree)
+            return replace(block, arrays=arrays)
+
+        rows = rows.map(expand)
+        spread = rows.total(lambda block: spreads(block, [BALANCE]))[BALANCE]
+        terms[BALANCE] = Terms(find_basis(rows, BALANCE, names, spread))
+        return to_bases(rows, {BALANCE: terms[BALANCE].basis}), replace(problem, terms=terms)

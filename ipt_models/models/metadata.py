@@ -1,0 +1,39 @@
+"""`model.data`: the names that statsmodels and its neighbours look for there."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.formula import Scope
+from ..results.prediction import Predictor
+from .recipe import Recipe
+
+
+class ModelData:
+    def __init__(
+        self, recipe: Recipe | None, outcome: str, names: list[str], predictor: Predictor | None
+    ) -> None:
+        self.ynames = outcome
+        self.xnames = self.param_names = self.cov_names = names
+        frames = {} if recipe is None else recipe.frames
+        self.frame = frames.get("auxiliary", next(iter(frames.values()), None))
+        if predictor is not None:
+            self.design_info = _DesignInfo(predictor)
+
+    def wrap_output(self, values: Any, how: str = "columns", names: Any = None) -> Any:
+        values = np.array(values)
+        if how == "cov":
+            return pd.DataFrame(values, index=self.param_names, columns=self.param_names)
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=self.param_names)
+
+
+class _DesignInfo:
+    """marginaleffects calls this if it can. Otherwise it builds the design from the formula's text,
+    which would relearn center() and bs() on each new grid, and miss a recoded treatment."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor, self.column_names = predictor, predictor.design.names
+
+    def __call__(self, data: Any) -> tuple[None, Any]:
+        return None, self.predictor.matrix(data, True, Scope({}))[0]

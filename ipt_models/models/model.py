@@ -1,0 +1,243 @@
+"""The model that every public function returns."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from ..blocks.block import Array
+from ..blocks.rows import Rows
+from ..data.formula import Scope
+from ..data.labels import STRATUM, attach_labels, cluster_ways, per_sample
+from ..data.layout import gap_error
+from ..engine.covariance import Dependence
+from ..engine.stage import Settings
+from ..errors import DataError, check_choice, check_count, check_fraction, check_keywords
+from ..estimation.fit import Choices, Fit
+from ..estimation.setup import Setup
+from ..estimation.variances import VARIANCES
+from ..moments.linear import OFFSET, OUTCOME, REGRESSORS
+from ..results.ledger import Ledger
+from ..results.prediction import Predictor
+from ..results.statsmodels_wrapper import Results
+from .metadata import ModelData
+from .recipe import Recipe
+
+TITLES = {
+    "ipt": "Inverse Probability Tilting",
+    "ipw": "Inverse Probability Weighting",
+    "aipw": "Augmented Inverse Probability Weighting",
+    "impute": "Imputation",
+    "ast": "Auxiliary-to-Study Tilting",
+}
+FIT_KEYWORDS = ("cov_type", "cov_kwds", "use_t", "variance", "overidentified", "maxiter", "tol")
+
+
+class MomentModel(Model):
+    """An unfitted model, whose data have been read and checked.
+
+    Examples
+    --------
+    >>> model = att("lwage ~ black", card, balance="educ + age")
+    >>> model.exog_names
+    ['Intercept', 'black']
+    >>> model.fit(cov_type="HC1").cov_type
+    'HC1'
+    """
+
+    # statsmodels' constructor is not called: it would copy and scan the data again.
+    recipe: Recipe | None
+    predictor: Predictor | None
+    _prepare: Callable[[Recipe], Setup]
+
+    @classmethod
+    def build(cls, recipe: Recipe, prepare: Callable[[Recipe], Setup]) -> Self:
+        model = cls.__new__(cls)
+        model._adopt(recipe, prepare)
+        return model
+
+    def _adopt(self, recipe: Recipe, prepare: Callable[[Recipe], Setup]) -> None:
+        self._prepare, self.setup = prepare, (setup := prepare(recipe))
+        setup.passes = setup.table.source.passes
+        predictor, outcome = None, "moments"
+        if REGRESSORS in setup.designs:
+            offset = recipe["offset"]
+            predictor = Predictor(
+                setup.designs[REGRESSORS],
+                None if setup.family is None else setup.family.link,
+                offset if isinstance(offset, str | None) else "",
+                from_arrays=isinstance(recipe.formula, tuple),
+            )
+            [outcome] = setup.designs[OUTCOME].names
+        text = recipe.formula if isinstance(recipe.formula, str) else None
+        self.outline(recipe, text, outcome, setup.names, predictor)
+
+    def outline(
+        self,
+        recipe: Recipe | None,
+        formula: str | None,
+        outcome: str,
+        names: list[str],
+        predictor: Predictor | None,
+    ) -> None:
+        """Set all that results need of their model, none of which needs the data."""
+        self.recipe, self.formula, self.predictor = recipe, formula, predictor
+        self.data = ModelData(recipe, outcome, list(names), predictor)
+        self.k_constant = int("Intercept" in names or "const" in names)
+
+    @cached_property
+    def setup(self) -> Setup:
+        """Set by `build`; only a loaded model comes here, to read its data again."""
+        if self.recipe is None:
+            raise DataError("The model's data were removed. Build it again from the data.")
+        return self._prepare(self.recipe)
+
+    def without_data(self) -> Self:
+        bare = copy(self)
+        bare.__dict__.pop("setup", None)
+        bare.outline(None, self.formula, self.endog_names, self.exog_names, self.predictor)
+        return bare
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    def fit(
+        self,
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        variance: str = "stacked",
+        maxiter: int = 100,
+        tol: float = 1e-10,
+        *,
+        overidentified: str = "gmm",
+        **unknown: Any,
+    ) -> Results:
+        """Solve for the weights and the parameters.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HC1", "cluster"}
+        cov_kwds : dict, optional
+            ``groups``: cluster labels as a column name, Series or array, or a list of two for
+            two-way clusters. ``strata``: the strata of a survey. ``use_correction``: whether to
+            apply the usual small-sample factor (default True).
+        use_t : bool
+            Use Student's t and F in place of the normal and chi-squared.
+        variance : {"stacked", "fixed_projection", "plugin", "known_weights"}
+            ``"stacked"`` counts every estimated stage, and is valid whenever the estimate is
+            consistent. The others reproduce the literature.
+        maxiter : int
+            The most Newton steps for each stage and for the moment.
+        tol : float
+            The largest imbalance allowed, in standard deviations.
+        overidentified : {"gmm", "saddlepoint"}
+            The estimator when there are more moments than parameters.
+
+        Raises
+        ------
+        OverlapError
+            If no weights can balance an arm.
+        ConvergenceError
+            If any equations were left unsolved.
+        """
+        check_keywords("fit()", unknown, FIT_KEYWORDS)
+        if isinstance(cov_type, str) and cov_type.lower() in ("hc0", "hc1"):
+            cov_type = cov_type.upper()
+        check_choice("cov_type", cov_type, ("HC0", "HC1", "cluster"))
+        settings = Settings(check_count("maxiter", maxiter, 0), check_fraction("tol", tol))
+        check_choice("variance", variance, VARIANCES)
+        check_choice("overidentified", overidentified, ("gmm", "saddlepoint"))
+        cov_kwds, before = dict(cov_kwds or {}), self.setup.table.source.passes
+        model, rows, dependence = self._labelled(cov_type, cov_kwds)
+        setup = model.setup
+        fit = Fit.of(setup, rows, Choices(settings, dependence, variance, overidentified))
+        covariance = fit.covariance(fit.influence)
+        given = (cov_type, cov_kwds, bool(use_t), variance, overidentified, maxiter, tol)
+        facts = dict(zip(FIT_KEYWORDS, given, strict=True)) | {
+            "method": TITLES[setup.method.name],
+            "nobs": sum(tally.rows for tally in setup.weighting.problem.cells.values()),
+            "clusters": [int(count) for count in covariance.clusters],
+            "strata": covariance.strata,
+            "freedom": covariance.freedom,
+            "degree": setup.degree,
+            "criterion": setup.criterion,
+            "passes": setup.passes
+            + setup.table.source.passes
+            - (before if model is self else setup.passes),
+        }
+        return Results(model, fit.params, covariance.matrix, facts, Ledger(fit, {}))
+
+    def _labelled(
+        self, cov_type: str, cov_kwds: dict[str, Any]
+    ) -> tuple["MomentModel", Rows, Dependence]:
+        """The rows with their clusters and strata; in a new model, if gaps in those drop rows."""
+        for key in cov_kwds:
+            check_choice("cov_kwds key", key, ("groups", "strata", "use_correction"))
+        groups, strata = cov_kwds.get("groups"), cov_kwds.get("strata")
+        if groups is not None and cov_type != "cluster":
+            raise DataError(f'groups needs cov_type="cluster"; {cov_type} would ignore it.')
+        if cov_type == "cluster" and groups is None and strata is None:
+            raise DataError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
+        table, labels = self.setup.table, {}
+        if groups is not None:
+            labels = {
+                f"cluster {n}": way for n, way in enumerate(cluster_ways(groups, table.samples))
+            }
+        clusters = tuple(labels)
+        if strata is not None:
+            if len(clusters) > 1:
+                raise DataError("strata cannot be combined with two-way clusters.")
+            labels[STRATUM] = per_sample("strata", strata, table.samples)
+        correction = bool(cov_kwds.get("use_correction", True))
+        dependence = Dependence(
+            clusters, None if strata is None else STRATUM, cov_type == "HC1", correction
+        )
+        if not labels:
+            return self, self.setup.rows, dependence
+        rows, gaps = attach_labels(table, self.setup.rows, labels)
+        if not gaps:
+            return self, rows, dependence
+        assert self.recipe is not None
+        if self.recipe["missing"] != "drop":
+            raise gap_error(gaps, "the data", self.recipe["missing"])
+        model = self.build(replace(self.recipe, labels=list(labels.values())), self._prepare)
+        return model, attach_labels(model.setup.table, model.setup.rows, labels)[0], dependence
+
+    def predict(self, params: Any, exog: Any = None, *, offset: Any = None) -> Array:
+        """The mean for each row of a design matrix, at any `params`."""
+        if self.predictor is None:
+            raise DataError("A model given by a moment function has nothing to predict.")
+        if exog is None:
+            exog, offset = self.regressors_and_offset()
+        matrix, sample = self.predictor.matrix(exog, False, Scope({}))
+        offsets = self.predictor.offsets(sample, len(matrix), offset)
+        return self.predictor.mean(matrix @ np.asarray(params) + offsets)
+
+    def regressors_and_offset(self) -> tuple[pd.DataFrame, Array | None]:
+        offset = self._complete_rows(OFFSET)
+        return self._complete_rows(REGRESSORS), None if offset is None else offset.to_numpy()
+
+    def _complete_rows(self, key: str) -> Any:
+        if self.recipe is None or (design := self.setup.designs.get(key)) is None:
+            return None
+        self.setup.rows.blocks("The design matrix")
+        rows = self.setup.table.rows({key: design})
+        return rows.per_row(lambda block: block.arrays.get(key), design.names, None)
+
+    @property
+    def endog(self) -> Array | None:
+        """The outcome of the complete rows."""
+        return None if (frame := self._complete_rows(OUTCOME)) is None else frame.to_numpy()[:, 0]
+
+    @property
+    def exog(self) -> Array | None:
+        """The design matrix of the complete rows."""
+        return None if (frame := self._complete_rows(REGRESSORS)) is None else frame.to_numpy()

@@ -1,0 +1,308 @@
+"""Collects a model's formulas, reads the data, and assembles what the engine needs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import Block
+from ..blocks.local import LocalSource
+from ..blocks.rows import Rows
+from ..blocks.sums import Range
+from ..data.basis import Basis, find_basis, spreads, to_bases
+from ..data.coding import Coding, Kind
+from ..data.design import Design
+from ..data.formula import (
+    Columns,
+    Factor,
+    Formula,
+    bind,
+    bind_factor,
+    parse_model,
+    parse_terms,
+    scope_values,
+    union,
+)
+from ..data.labels import per_sample
+from ..data.layout import GROUPS, Input, Layout, SampleLayout
+from ..data.samples import Sample, as_frame
+from ..data.table import Table
+from ..errors import DataError, listing
+from ..estimation.setup import Setup
+from ..moments.linear import INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS, Share
+from ..moments.user import Moment, SeparableMoment
+from ..weighting.methods import Method, plan
+from ..weighting.problem import (
+    BALANCE,
+    EMPHASIS,
+    KNOWN,
+    PROPENSITY,
+    Arm,
+    Problem,
+    Tally,
+    Target,
+    Terms,
+)
+from .conditions import choose_condition, horvitz_thompson
+from .expansion import Expansion
+from .recipe import Recipe
+
+MATRICES = (BALANCE, PROPENSITY, REGRESSORS, INSTRUMENTS)
+# Wider than this, BLAS uses the cores better than threads over blocks do.
+WIDEST_THREADED = 64
+
+
+class Specification:
+    """Use in order: the `add_` methods, `read`, then `finish`."""
+
+    def __init__(self, recipe: Recipe, method: Method, samples: list[Sample] | None = None) -> None:
+        self.recipe, self.method = recipe, method
+        self.samples = samples or _samples(recipe)
+        self.layouts = [SampleLayout(sample.title) for sample in self.samples]
+        self.everywhere = range(len(self.samples))
+        self.inputs: dict[str, Input] = {}
+        self.notes: list[str] = []
+        self.is_moment = isinstance(recipe.formula, Moment | SeparableMoment)
+        for number, given in enumerate(per_sample("weights", recipe["weights"], self.samples)):
+            if given is not None:
+                self.layouts[number].weights = self.column(number, "weights", given)
+            elif recipe["weights"] is not None:
+                self.notes.append(f"No sampling weights apply to {self.samples[number].title}.")
+        for labels in recipe.labels:
+            for number, given in enumerate(labels):
+                if given is not None:
+                    label = self.column(number, f"labels {len(self.samples[number].added)}", given)
+                    self.layouts[number].required.append(label)
+
+    def column(self, number: int, argument: str, given: Any) -> Any:
+        sample, scope = self.samples[number], self.recipe.scope
+        if isinstance(given, str) and self.recipe.frames.get("data", ()) is None and given in scope:
+            given = scope[given]
+        return sample.column(argument, given)
+
+    def formula(self, argument: str, where: Sequence[int], constant: bool = True) -> Formula:
+        given = self.recipe[argument]
+        if isinstance(given, Columns):
+            return _of_columns(given, constant)
+        return bind(parse_terms(argument, given, constant), self._at(where), self.recipe.scope)
+
+    def _at(self, where: Sequence[int]) -> list[Sample]:
+        return [self.samples[number] for number in where]
+
+    def add_numbers(self, key: str, argument: str, **domain: Sequence[int]) -> None:
+        """A column of numbers, in the samples where it is `required` or `optional`."""
+        [where] = domain.values()
+        given = self.recipe[argument]
+        each = [given] if len(where) == 1 else per_sample(argument, given, self._at(where))
+        if len(where) > 1 and not isinstance(given, str):
+            labels = [
+                self.samples[n].add(f"<{argument}>", v) for n, v in zip(where, each, strict=True)
+            ]
+        else:
+            labels = [self.column(number, argument, given) for number in where]
+        formula = Formula.of(Factor.of_column(labels[0], role="number"))
+        self.inputs[key] = Input(formula, domain.get("required", ()), domain.get("optional", ()))
+
+    def add_model(self, where: Sequence[int], outcome_in: Sequence[int] | None = None) -> None:
+        """The formula or moment function, on the samples in which its rows can be complete."""
+        recipe, model = self.recipe, self.recipe.formula
+        gappy = sorted({*where, *(outcome_in or ())})
+        observed = recipe["observed"]
+        each = [observed] if len(gappy) == 1 else per_sample("observed", observed, self._at(gappy))
+        for number, given in zip(gappy, each, strict=True):
+            if given is not None:
+                self.layouts[number].observed = self.column(number, "observed", given)
+        if self.is_moment:
+            for argument in ("family", "offset", "instruments", "quantile"):
+                if recipe[argument] is not None:
+                    raise DataError(
+                        f"{argument}= needs a formula; a moment function is the whole model."
+                    )
+            for number in gappy:
+                sample = self.samples[number]
+                columns = sample.frame.columns
+                self.layouts[number].handed = [c for c in columns if c not in sample.added]
+            return
+        if isinstance(model, tuple):
+            outcome, regressors = (_of_columns(columns, False) for columns in model)
+        else:
+            code, terms = parse_model(model)
+            outcome = Formula.of(bind_factor(code, self._at(outcome_in or where), recipe.scope))
+            regressors = bind(terms, self._at(where), recipe.scope)
+        self.inputs[OUTCOME] = Input(outcome, optional=outcome_in or where)
+        self.inputs[REGRESSORS] = Input(regressors, optional=where)
+        if recipe["instruments"] is not None:
+            instruments = self.formula("instruments", gappy, constant=False)
+            self.inputs[INSTRUMENTS] = Input(instruments, optional=gappy)
+        if recipe["offset"] is not None:
+            self.add_numbers(OFFSET, "offset", optional=where)
+
+    def add_balance(self) -> None:
+        balance = self.formula("balance", self.everywhere)
+        if self.recipe["propensity"] is not None:
+            propensity = self.formula("propensity", self.everywhere)
+            if self.method.name == "ipt":
+                factors = propensity.factors | balance.factors
+                balance = Formula(union(balance.terms, propensity.terms), factors)
+            if self.method.name != "ipt" or isinstance(self.recipe["target"], str):
+                self.inputs[PROPENSITY] = Input(propensity, self.everywhere, fillable=True)
+        self.inputs[BALANCE] = Input(balance, self.everywhere, fillable=True)
+        if self.method.known:
+            self.add_numbers(KNOWN, "known_propensity", required=self.everywhere)
+
+    def add_groups(self, *factors: Factor) -> None:
+        """Factors whose levels, the last varying fastest, number the groups."""
+        categories = (replace(factor, role="category") for factor in factors)
+        self.inputs[GROUPS] = Input(Formula.of(*categories), self.everywhere)
+
+    def read(self) -> None:
+        self.table = Table(self.samples, Layout(self.layouts), self.inputs, self.recipe["missing"])
+        kinds = self.table.learn()
+        self.designs = {
+            key: self._design(key, given.formula, kinds[key]) for key, given in self.inputs.items()
+        }
+        self.names = {key: self.designs[key].names for key in MATRICES if key in self.designs}
+        if isinstance(self.table.source, LocalSource):
+            narrow = all(len(names) <= WIDEST_THREADED for names in self.names.values())
+            self.table.source.threaded = narrow and not self.is_moment
+
+    def _design(self, key: str, formula: Formula, kinds: Mapping[str, Kind]) -> Design:
+        if key == GROUPS:
+            levels = {name: kind.levels or [] for name, kind in kinds.items()}
+            return Design(formula.factors, levels, Coding([], {}, []))
+        if key != OUTCOME:
+            return Design.of(formula, kinds)
+        [kind] = kinds.values()
+        if kind.width == 1:
+            return Design(formula.factors, {}, Coding([kind.name], {}, [{kind.name: None}]))
+        if kind.levels is None or len(kind.levels) != 2:
+            found = (
+                f"{kind.width} columns" if kind.levels is None else f"levels {listing(kind.levels)}"
+            )
+            raise DataError(
+                f"The outcome {kind.name!r} must be numeric or binary, but has {found}."
+            )
+        if not kind.boolean:
+            self.notes.append(f"The outcome is 1 where {kind.name} is {kind.levels[1]!r}.")
+        coding = Coding([kind.name], {}, [{kind.name: np.array([[0.0], [1.0]])}])
+        return Design(formula.factors, {kind.name: kind.levels}, coding)
+
+    def finish(
+        self,
+        groups: Sequence[str],
+        arms: Sequence[Arm],
+        target: frozenset[int] | Target,
+        labels: Mapping[str, str],
+        shares: Mapping[int, Share] | None = None,
+        rows: Rows | None = None,
+    ) -> Setup:
+        recipe, method = self.recipe, self.method
+        lost = [
+            level
+            for key in (REGRESSORS, INSTRUMENTS)
+            if key in self.designs
+            for level in self.table.unrepresented_levels(key, self.designs[key])
+        ]
+        rows = rows or self.table.rows(self.designs)
+        expansion = None
+        if recipe["degree"] is not None:
+            expansion = Expansion(rows, self.designs[BALANCE], recipe["degree"])
+            rows = expansion.rows
+        cells, bases = self._survey(rows, groups, arms)
+        if lost:
+            raise DataError(
+                f"The levels {listing(lost)} occur only in incomplete rows, so their coefficients "
+                "cannot be estimated. Merge them with other levels."
+            )
+        terms = {key: Terms(bases[key], self._implied(key)) for key in MATRICES[:2] if key in bases}
+        rows, problem = to_bases(rows, bases), Problem(groups, arms, target, cells, terms)
+        condition, names, model = choose_condition(recipe, rows, bases, shares)
+        if expansion is not None:
+            rows, problem = expansion.apply(rows, problem, method, condition)
+
+        weighting = plan(problem, method)
+        final = horvitz_thompson(condition, rows, weighting, method.normalize)
+        if method.normalize and (shares or isinstance(recipe.formula, SeparableMoment)):
+            weighting.rescale()
+            final[0] = final[0]._replace(weight=weighting.weight)
+        notes = self.table.notes + self.notes
+        if unused := self.designs[BALANCE].unused:
+            notes.append(
+                f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}."
+            )
+        labels = {"Model": model, "Method": _method_title(method), **labels}
+        if method.name != "impute":
+            labels["Link"] = "known propensity" if method.known else method.link.name
+        setup = Setup(
+            self.table, rows, method, weighting, final, names, labels, notes, self.designs
+        )
+        setup.family = getattr(condition, "family", None)
+        if expansion is not None:
+            setup.degree, setup.criterion = expansion.degree, expansion.criterion
+            labels["Series degree"] = str(setup.degree)
+        recipe.scope.release()
+        return setup
+
+    def _implied(self, key: str) -> dict[str, Any]:
+        spare = len(self.names[key]) - len(self.designs[key].names)
+        mixes = self.designs[key].reference_columns()
+        return {name: np.pad(mix, (0, spare)) for name, mix in mixes.items()}
+
+    def _survey(
+        self, rows: Rows, groups: Sequence[str], arms: Sequence[Arm]
+    ) -> tuple[dict[Any, Tally], dict[str, Basis]]:
+        """One pass for the size of each cell and the spread of each matrix."""
+        keys = list(self.names)
+
+        def look(block: Block) -> Any:
+            extents = {
+                key: Range.of(block[key]) for key in (KNOWN, EMPHASIS) if key in block.arrays
+            }
+            return {block.cell: (len(block), block.weight.sum())}, spreads(block, keys), extents
+
+        tallies, found, extents = rows.total(look)
+        cells = {cell: Tally(*tallies[cell]) for cell in sorted(tallies)}
+        if empty := [arm for arm in arms if arm.cell not in cells]:
+            counts = ", ".join(
+                f"{tally.rows:,} {'' if cell.complete else 'incomplete '}{groups[cell.group]}"
+                for cell, tally in cells.items()
+            )
+            raise DataError(
+                f"The {empty[0].title} arm has 0 complete rows. There are {counts} rows."
+            )
+        for key, argument, most in ((KNOWN, "known_propensity", 1), (EMPHASIS, "target", np.inf)):
+            if key in extents and not 0 <= extents[key].low[0] <= extents[key].high[0] <= most:
+                raise DataError(
+                    f"{argument} must lie in [0, {most}], but runs from {extents[key].low[0]:g} "
+                    f"to {extents[key].high[0]:g}."
+                )
+        if EMPHASIS in extents and not extents[EMPHASIS].high[0]:
+            raise DataError("target is zero in every row.")
+        return cells, {key: find_basis(rows, key, self.names[key], found[key]) for key in keys}
+
+
+def _samples(recipe: Recipe) -> list[Sample]:
+    if recipe.frames.get("data", ()) is None and isinstance(recipe.formula, str):
+        samples = [Sample.like("data", list(scope_values(recipe.formula, recipe.scope)))]
+    else:
+        samples = [Sample(name, as_frame(frame)) for name, frame in recipe.frames.items()]
+    for sample, subset in zip(
+        samples, per_sample("subset", recipe["subset"], samples), strict=True
+    ):
+        if subset is not None:
+            sample.choose(subset)
+    return samples
+
+
+def _of_columns(columns: Columns, intercept: bool) -> Formula:
+    factors = (Factor.of_column(label, name, "number") for name, label in columns.items())
+    return Formula.of(*factors, intercept=intercept)
+
+
+def _method_title(method: Method) -> str:
+    if method.name == "aipw":
+        return f"AIPW ({method.variant})"
+    if not method.normalize:
+        return "IPW (Horvitz-Thompson)"
+    return "Imputation" if method.name == "impute" else method.name.upper()

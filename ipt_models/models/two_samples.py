@@ -1,0 +1,121 @@
+"""Models that combine a study sample with an auxiliary one."""
+
+from typing import Any, Unpack
+
+from ..errors import DataError
+from ..estimation.setup import Setup
+from ..moments.linear import Share
+from ..moments.user import Moment, SeparableMoment
+from ..weighting.problem import Arm
+from .model import MomentModel
+from .recipe import Options, Recipe, Specified
+from .specification import Specification
+
+# The study sample comes first in a call, but is the later group, as the treated are.
+STUDY, AUXILIARY = 0, 1
+ARMS = [Arm("auxiliary", 0), Arm("study", 1)]
+
+
+def _prepare(recipe: Recipe) -> Setup:
+    spec = Specification(recipe, recipe.method(recipe["method"]))
+    spec.layouts[STUDY].first_group = 1
+    arms, shares = ARMS, None
+    if isinstance(recipe.formula, SeparableMoment):
+        spec.add_model([STUDY, AUXILIARY])
+    elif recipe.function == "combine":
+        arms = ARMS[:1]
+        spec.add_model([AUXILIARY])
+    elif isinstance(recipe.formula, Moment) or recipe["instruments"] is None:
+        raise DataError("tsiv needs a formula with instruments=, or a SeparableMoment.")
+    else:
+        shares = {0: Share(0, True), 1: Share(1, False)}
+        spec.add_model([AUXILIARY], outcome_in=[STUDY])
+    spec.add_balance()
+    spec.read()
+    pooled = bool(recipe["compatible"])
+    labels = {"Target": "both samples" if pooled else "study population"}
+    target = frozenset([0, 1] if pooled else [1])
+    return spec.finish([arm.name for arm in ARMS], arms, target, labels, shares)
+
+
+def combine(
+    formula: Specified,
+    study: Any,
+    auxiliary: Any,
+    *,
+    balance: str,
+    method: str = "ipt",
+    **options: Unpack[Options],
+) -> MomentModel:
+    """Fit a model on the auxiliary sample, weighted to represent the study population.
+
+    Parameters
+    ----------
+    formula : str, Moment or SeparableMoment
+    study : table
+        A sample of the target population. It needs only the balance variables.
+    auxiliary : table
+        A sample with the model's variables too.
+    balance : str
+        A right-hand formula in variables of both samples.
+    method : {"ipt", "ipw", "aipw", "impute", "ast"}
+    **options
+        The :ref:`common arguments <arguments>`. ``weights``, like ``groups`` and ``strata`` in
+        ``fit``, is a column name or a pair (study, auxiliary).
+
+    Examples
+    --------
+    >>> south, rest = card[card.south == 1], card[card.south == 0]
+    >>> model = combine("lwage ~ 1", south[["educ", "age"]], rest, balance="educ + age")
+    >>> model.fit().params.round(3)
+    Intercept    6.331
+    dtype: float64
+    """
+    frames = {"study": study, "auxiliary": auxiliary}
+    recipe = Recipe.of_call("combine", formula, frames, options, balance=balance, method=method)
+    return MomentModel.build(recipe, _prepare)
+
+
+def tsiv(
+    formula: str | SeparableMoment,
+    study: Any,
+    auxiliary: Any,
+    *,
+    balance: str,
+    method: str = "ast",
+    compatible: bool = False,
+    **options: Unpack[Options],
+) -> MomentModel:
+    """Two-sample instrumental variables: E z·y in the study sample equals E z·x′γ in the other.
+
+    Parameters
+    ----------
+    formula : str or SeparableMoment
+    study : table
+        Holds the outcome, the instruments and the balance variables.
+    auxiliary : table
+        Holds the regressors, the instruments and the balance variables.
+    instruments : str
+        A right-hand formula of all instruments, exogenous regressors included.
+    balance : str
+        Include the instruments and, if the samples differ, their squares and products.
+    method : {"ast", "ipt", "ipw", "aipw", "impute"}
+    compatible : bool
+        Whether both samples come from one population, which is then the target.
+    **options
+        As in :func:`combine`.
+
+    Examples
+    --------
+    >>> wages, schooling = card[::2].drop(columns="educ"), card[1::2].drop(columns="lwage")
+    >>> model = tsiv("lwage ~ educ", wages, schooling, instruments="nearc4", balance="nearc4")
+    >>> model.fit().params.round(2)
+    Intercept    3.80
+    educ         0.19
+    dtype: float64
+    """
+    own = {"balance": balance, "method": method, "compatible": compatible}
+    frames, unused = {"study": study, "auxiliary": auxiliary}, ("family", "quantile", "offset")
+    return MomentModel.build(
+        Recipe.of_call("tsiv", formula, frames, options, unused, **own), _prepare
+    )

@@ -1,0 +1,1 @@
+"""What a fit returns: inference, reports, predictions and the bootstrap."""

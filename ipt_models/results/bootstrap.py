@@ -1,0 +1,200 @@
+"""Refit every stage under random weights."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..blocks.block import Array
+from ..data.formula import Scope
+from ..diagnostics.distributions import Distribution, as_points
+from ..errors import (
+    ConvergenceError,
+    DataError,
+    OverlapError,
+    check_choice,
+    check_count,
+    check_fraction,
+)
+from ..estimation.fit import Fit
+from ..moments.quantile import weighted_quantiles
+from ..parallel import entropy_of, generator, replicate
+from .report import Grid, Report, number
+from .resampling import SCHEMES, Resampler
+
+INTERVALS = ("percentile", "normal")
+
+
+class Bootstrap:
+    """Draws of the estimates, from :meth:`Results.bootstrap`.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each draw that solved, indexed by its number.
+    params, bse : Series
+        The original estimates, and the standard deviation of the draws.
+    failures : int
+        The number of draws with no solution. They are left out of every figure.
+
+    Examples
+    --------
+    >>> result = ipt("IQ ~ 1", card, balance="educ + black").fit()
+    >>> boot = result.bootstrap(200, seed=1)
+    >>> boot.failures, boot.draws.shape
+    (0, (200, 1))
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        distribution: Callable[[str, Scope, bool], Distribution],
+        reps: int,
+        seed: Any,
+        scheme: str,
+        n_jobs: int,
+        progress: bool | None,
+    ) -> None:
+        self.reps, self.scheme = (
+            check_count("reps", reps, 2),
+            check_choice("scheme", scheme, SCHEMES),
+        )
+        self._distribution, self._two_way = distribution, len(fit.choices.dependence.clusters) > 1
+        resampler = Resampler(fit.rows.blocks("The bootstrap"), fit.choices.dependence, scheme)
+        self._resampler, self._entropy = resampler, (entropy := entropy_of(seed))
+
+        def draw(number: int) -> Any:
+            try:
+                return fit.again(resampler.apply(fit.rows, generator(entropy, number)))
+            except (OverlapError, ConvergenceError, DataError) as error:
+                return type(error).__name__
+
+        outcomes = replicate(draw, reps, n_jobs, progress, "bootstrap")
+        solved = {n: outcome for n, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+        self._reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+        self.failures = reps - len(solved)
+        if len(solved) < 2:
+            raise ConvergenceError(self._failure_note())
+        if self.failures:
+            warnings.warn(self._failure_note(), stacklevel=3)
+        self._solutions = {n: solutions for n, (solutions, _) in solved.items()}
+        self.params = pd.Series(fit.params, index=fit.setup.names)
+        estimates = np.array([params for _, params in solved.values()])
+        self.draws = pd.DataFrame(estimates, pd.Index(solved, name="draw"), fit.setup.names)
+        self.bse = self.draws.std()
+
+    def _failure_note(self) -> str:
+        reasons = ", ".join(f"{count:,} {name}" for name, count in self._reasons.items())
+        advice = 'scheme="exponential" or ' if self.scheme == "resample" else ""
+        return (
+            f"{self.failures:,} of {self.reps:,} bootstrap draws failed ({reasons}). They are left "
+            f"out, which can make the errors too small. Try {advice}fewer balance terms."
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the draws."""
+        return self.draws.cov()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Intervals for the coefficients: ``"percentile"`` or ``"normal"``."""
+        ends = _interval(self.params.to_numpy(), self.draws.to_numpy(), alpha, method)
+        return pd.DataFrame(np.column_stack(ends), index=self.params.index)
+
+    def cdf(
+        self,
+        variable: str,
+        points: Any,
+        *,
+        alpha: float = 0.05,
+        method: str = "percentile",
+        target: bool = False,
+    ) -> pd.DataFrame:
+        """As :meth:`Results.cdf`, with bootstrap errors, intervals and uniform bands.
+
+        Each column of estimates is followed by ``_se``, ``_lower``, ``_upper``, ``_band_lower``
+        and ``_band_upper``. A band covers all of `points` at once.
+        """
+        points = as_points("points", points)
+
+        def shares(values: Array, weights: Array) -> Array:
+            order = np.argsort(values)
+            reached = np.append(0, weights[order].cumsum())
+            return reached[np.searchsorted(values[order], points, side="right")] / reached[-1]
+
+        distribution = self._distribution(variable, Scope.of_caller(), target)
+        return self._curves(distribution, distribution.cdf(points), shares, alpha, method)
+
+    def quantiles(
+        self,
+        variable: str,
+        levels: Any,
+        *,
+        alpha: float = 0.05,
+        method: str = "percentile",
+        target: bool = False,
+    ) -> pd.DataFrame:
+        """As :meth:`Results.quantiles`, with the columns of :meth:`cdf`."""
+        levels = as_points("levels", levels)
+        distribution = self._distribution(variable, Scope.of_caller(), target)
+        table = distribution.quantiles(levels)
+        return self._curves(
+            distribution, table, lambda v, w: weighted_quantiles(v, w, levels), alpha, method
+        )
+
+    def _curves(
+        self,
+        distribution: Distribution,
+        analytic: pd.DataFrame,
+        statistic: Callable[[Array, Array], Array],
+        alpha: float,
+        method: str,
+    ) -> pd.DataFrame:
+        """Each draw's weights are rebuilt from its seed and its stages' coefficients."""
+        sides, curves = distribution.sides.values(), []
+        for draw, solutions in self._solutions.items():
+            rows = self._resampler.apply(distribution.rows, generator(self._entropy, draw))
+            curves.append(
+                [statistic(*distribution.sample(side, rows, solutions)) for side in sides]
+            )
+        table: dict[str, Array] = {}
+        for name, contrast in distribution.contrasts.items():
+            estimate, draws = analytic[name].to_numpy(), contrast @ np.array(curves)
+            lower, upper = _interval(estimate, draws, alpha, method)
+            errors = draws.std(axis=0, ddof=1)
+            unit = np.where(errors > 1e-12 * np.abs(draws).max(), errors, np.inf)
+            reach = errors * np.quantile((np.abs(draws - estimate) / unit).max(axis=1), 1 - alpha)
+            table |= {name: estimate, f"{name}_se": errors}
+            table |= {f"{name}_lower": lower, f"{name}_upper": upper}
+            table |= {
+                f"{name}_band_lower": estimate - reach,
+                f"{name}_band_upper": estimate + reach,
+            }
+        return pd.DataFrame(table, index=analytic.index)
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
+        """The estimates with bootstrap errors and intervals, in text, LaTeX or HTML."""
+        table = np.column_stack([self.params, self.bse, self.conf_int(alpha, method)])
+        rows = [
+            [name, *map(number, row)] for name, row in zip(self.params.index, table, strict=True)
+        ]
+        header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        title = f"Bootstrap: {self.reps} {self.scheme} draws, {self.failures} failed"
+        notes = [f"The intervals are {method} intervals."]
+        notes += [self._failure_note()] * bool(self.failures)
+        notes += ["With two-way clusters the draws are conservative."] * self._two_way
+        return Report([Grid(rows, header, title)], notes)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _interval(estimate: Array, draws: Array, alpha: float, method: str) -> tuple[Array, Array]:
+    tail = check_fraction("alpha", alpha) / 2
+    if check_choice("method", method, INTERVALS) == "percentile":
+        return np.quantile(draws, tail, axis=0), np.quantile(draws, 1 - tail, axis=0)
+    reach = stats.norm.isf(tail) * draws.std(axis=0, ddof=1)
+    return estimate - reach, estimate + reach

@@ -1,0 +1,163 @@
+"""statsmodels' tests, on an estimate and its covariance."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+
+from ..blocks.block import Array
+from ..engine.linalg import inverse_root
+from ..errors import DataError, check_choice
+from ..moments.differences import differentiate
+
+
+def chi_squared_test(statistic: float, freedom: int) -> ContrastResults:
+    test = ContrastResults(
+        chi2=statistic,
+        statistic=statistic,
+        df_denom=freedom,
+        distribution="chi2",
+        distargs=(freedom,),
+    )
+    test.df = freedom
+    return test
+
+
+class Inference(LikelihoodModelResults):
+    """The unwrapped results. Terms and constraints are read here, not by statsmodels, whose
+    formula engine the user may have changed."""
+
+    def __init__(self, model: Any, params: Array, covariance: Array, facts: dict[str, Any]) -> None:
+        super().__init__(model, params, normalized_cov_params=covariance, scale=1.0)
+        self.nobs, self.cov_type, self.use_t = facts["nobs"], facts["cov_type"], facts["use_t"]
+        self.df_model = len(params) - self.k_constant
+        self.df_resid = self.nobs - len(params)
+        self.df_resid_inference = facts["freedom"] or self.df_resid
+
+    def _constraint(self, given: Any) -> tuple[Array, Array]:
+        try:
+            found = patsy.DesignInfo(self.model.exog_names).linear_constraint(given)
+        except (patsy.PatsyError, ValueError) as error:
+            names = ", ".join(self.model.exog_names[:20])
+            raise DataError(
+                f"The hypothesis cannot be read: {error}\nThe names are {names}."
+            ) from None
+        return found.coefs, found.constants.ravel()
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        return super().t_test(self._constraint(r_matrix), cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        matrix, values = self._constraint(r_matrix)
+        if invcov is None:
+            # statsmodels' pseudo-inverse would drop a coefficient merely for its units.
+            covariance = self.cov_params(r_matrix=matrix, cov_p=cov_p)
+            units = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+            matrix, values = matrix / units[:, None], values / units
+            root = inverse_root(covariance / np.outer(units, units))
+            invcov = None if root is None else root.T @ root
+        return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+
+    def _spans(self) -> dict[str, tuple[int, int]]:
+        if self.model.predictor is not None:
+            return self.model.predictor.design.coding.spans
+        return {name: (j, j + 1) for j, name in enumerate(self.model.exog_names)}
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        terms = {
+            name: np.eye(len(self.params))[slice(*span)] for name, span in self._spans().items()
+        }
+        tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+        for part in combine_terms or ():
+            tests.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
+        tests += extra_constraints or ()
+        results = [self.wald_test(rows, scalar=scalar) for _, rows in tests]
+        table = pd.DataFrame(
+            {
+                "statistic": [each.statistic for each in results],
+                "pvalue": [each.pvalue for each in results],
+                "df_constraint": [int(r.df_num if self.use_t else r.df_denom) for r in results],
+            },
+            index=[name for name, _ in tests],
+        )
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        design = getattr(self.model.predictor, "design", None)
+        factors = [name for name in self._spans() if design and name in design.levels]
+        check_choice("term_name", term_name, factors)
+        assert design is not None
+        levels = design.levels[term_name]
+        labels = levels if factor_labels is None else factor_labels
+        if len(labels) != len(levels):
+            raise DataError(f"factor_labels has {len(labels)} labels for {len(levels)} levels.")
+        [coding] = [p[term_name] for p in design.coding.products if list(p) == [term_name]]
+        pairs = list(combinations(range(len(levels)), 2))
+        contrasts = np.zeros((len(pairs), len(self.params)))
+        contrasts[:, slice(*self._spans()[term_name])] = [coding[j] - coding[i] for i, j in pairs]
+        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
+        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding,
+        )
+
+    def delta_method(self, function: Callable[[Any], Any], value: Any) -> ContrastResults:
+        def at(params: Array) -> Array:
+            with np.errstate(all="ignore"):
+                try:
+                    found = function(pd.Series(params, index=self.model.exog_names))
+                except KeyError as error:
+                    if not isinstance(error.args[0], int):
+                        raise
+                    found = function(params)
+            return np.ravel(np.asarray(found, dtype=float))
+
+        effect = at(self.params)
+        # A coefficient much nearer zero than its error may be a denominator.
+        sizes = np.minimum(self.bse, np.maximum(np.abs(self.params), 1e-3 * self.bse))
+        gradient = differentiate(at, self.params, 1e-3 * np.where(sizes > 0, sizes, 1))
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", gradient, self.cov_params(), gradient))
+        if not (np.isfinite(effect).all() and np.isfinite(errors).all()):
+            raise DataError(
+                f"The function is not finite near the estimates, where it gave {effect}."
+            )
+        with np.errstate(all="ignore"):
+            ratios = (effect - value) / errors
+        common = {"effect": effect, "sd": errors, "df_denom": self.df_resid_inference}
+        if self.use_t:
+            return ContrastResults(t=ratios, **common)
+        return ContrastResults(statistic=ratios, distribution="norm", **common)

@@ -1,0 +1,63 @@
+"""Random multipliers for the sampling weights that respect clusters, strata and samples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..blocks.block import Array, Block
+from ..blocks.local import LocalRows
+from ..blocks.rows import Rows
+from ..engine.covariance import Dependence
+
+SCHEMES = ("exponential", "resample")
+
+
+class Resampler:
+    """Each way of clustering gets its own multipliers, and a row gets their product."""
+
+    def __init__(self, blocks: Sequence[Block], dependence: Dependence, scheme: str) -> None:
+        self.scheme, self.stratified = scheme, dependence.stratum is not None
+        samples = np.concatenate([np.full(len(block), block.sample) for block in blocks])
+        key = dependence.stratum
+        strata = samples if key is None else np.concatenate([block[key] for block in blocks])
+        ways = [np.concatenate([block[key] for block in blocks]) for key in dependence.clusters]
+        self.ways = []
+        for labels in ways or [np.concatenate([block.positions for block in blocks])]:
+            # Sorted, so that each stratum's units are one run.
+            units, unit_of_row = np.unique(
+                strata * (labels.max() + 1) + labels, return_inverse=True
+            )
+            sizes = np.unique(units // (labels.max() + 1), return_counts=True)[1]
+            self.ways.append((unit_of_row, sizes))
+
+    def apply(self, rows: Rows, random: np.random.Generator) -> Rows:
+        assert isinstance(rows, LocalRows)
+        factors = [self._multipliers(sizes, random)[units] for units, sizes in self.ways]
+        every = factors[0] if len(factors) == 1 else factors[0] * factors[1]
+        drawn, start = [], 0
+        for block in rows.blocks("The bootstrap"):
+            factor, start = every[start : start + len(block)], start + len(block)
+            if factor.all():
+                drawn.append(block.reweighted(factor))
+            elif factor.any():
+                drawn.append(block.reweighted(factor).take(np.flatnonzero(factor)))
+        return LocalRows(rows.source, drawn)
+
+    def _multipliers(self, sizes: Array, random: np.random.Generator) -> Array:
+        """They average one in each stratum. Strata can be tiny, so there they are scaled to give
+        the variance that n/(n − 1) gives the analytic errors (Rao and Wu's rule, if resampling)."""
+        starts, size = sizes.cumsum() - sizes, np.repeat(sizes, sizes)
+        if self.scheme == "resample":
+            picks = sizes - self.stratified
+            chosen = np.repeat(starts, picks) + random.integers(np.repeat(sizes, picks))
+            draws = np.bincount(chosen, minlength=len(size)).astype(float)
+        elif self.stratified:
+            # The limit for two units is to pick one, so keep just short of it.
+            shape = np.maximum((size - 2) / size, 0.02)
+            draws = random.standard_gamma(shape) + 1e-300
+            draws = np.maximum(
+                draws / np.repeat(np.add.reduceat(draws, starts), sizes), 1e-6 / size
+            )
+        else:
+            draws = random.standard_exponential(len(size))
+        return draws * np.repeat(sizes / np.add.reduceat(draws, starts), sizes)

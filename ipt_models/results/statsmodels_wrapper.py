@@ -1,0 +1,241 @@
+"""The results that users hold, as statsmodels and its neighbours expect them.
+
+marginaleffects knows a statsmodels result by the word in its class's path, hence this file's name.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.iolib import summary2
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+from statsmodels.stats.contrast import ContrastResults
+
+from ..blocks.block import Array
+from ..data.formula import Scope
+from ..errors import DataError, check_fraction
+from .first_stage import FirstStage
+from .inference import Inference, chi_squared_test
+from .ledger import Ledger
+from .prediction import Prediction, Predictor
+from .report import Grid, Report
+from .summary import SecondSummary, coefficient_grid, header_grid
+from .weighted import WeightedResults
+
+
+class Results(WeightedResults, LikelihoodResultsWrapper):
+    """The results of any model in this package.
+
+    It has what a statsmodels user expects, with the same meaning: ``params``, ``bse``,
+    ``tvalues``, ``pvalues``, ``conf_int``, ``nobs``, ``df_resid``, ``t_test``, ``f_test``,
+    ``wald_test``, ``wald_test_terms`` and ``t_test_pairwise``. ``nobs`` counts every row of
+    positive weight, complete or not.
+
+    Examples
+    --------
+    >>> result = ipt("lwage ~ black + IQ", card, balance="black*(educ + lwage)").fit()
+    >>> result.params.round(3)
+    Intercept    5.768
+    black       -0.200
+    IQ           0.005
+    dtype: float64
+    >>> result.nobs, result.ess.round().tolist()
+    (3010, [1252.0])
+    """
+
+    def __init__(
+        self, model: Any, params: Array, covariance: Array, facts: dict[str, Any], ledger: Ledger
+    ) -> None:
+        self._results = Inference(model, params, covariance, facts)
+        self._facts, self._ledger = facts, ledger
+
+    def __dir__(self) -> list[str]:
+        return sorted({*dir(self._results), *object.__dir__(self)})
+
+    def __repr__(self) -> str:
+        return f"<{self._facts['method']} results for {self.model.endog_names}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+        """The covariance of ``params``, of some of them, or of linear combinations."""
+        names = self.model.exog_names
+        if column is None:
+            matrix = self._results.cov_params(r_matrix, **options)
+            return matrix if r_matrix is not None else pd.DataFrame(matrix, names, names, copy=True)
+        chosen = [names.index(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()]
+        table = self.cov_params(**options).iloc[chosen, chosen]
+        return table if np.ndim(column) else table.iloc[0, 0]
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted mean of each complete row; None for a moment function."""
+        return self._per_row("fittedvalues")
+
+    @property
+    def resid(self) -> Any:
+        """The outcome less the fitted mean, for each complete row of a model that has both."""
+        if (residuals := self._per_row("resid")) is None and self._ledger.has_data:
+            # Table packages test for the attribute, and would trip over None.
+            raise AttributeError("resid")
+        return residuals
+
+    @property
+    def first_stage(self) -> FirstStage:
+        """The coefficients of the likelihoods, tilts and projections behind the weights."""
+        return FirstStage(self._ledger["stages"])
+
+    @property
+    def degree(self) -> int | None:
+        """The degree of the power series, if ``degree=`` was given."""
+        return self._facts["degree"]
+
+    @property
+    def degree_criterion(self) -> pd.Series | None:
+        """The estimated mean squared error at each degree, under imputation's ``degree="auto"``."""
+        criterion = self._facts["criterion"]
+        return pd.Series(criterion, name="mse").rename_axis("degree") if criterion else None
+
+    def nonlinear_test(self, fn: Callable[[pd.Series], Any], value: Any = 0.0) -> ContrastResults:
+        """Estimate a function of ``params`` by the delta method, and test that it equals `value`.
+
+        Returns what ``t_test`` does: ``effect``, ``sd``, ``pvalue``, ``conf_int()``, ``summary()``.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ black + IQ", card, balance="black*(educ + lwage)").fit()
+        >>> result.nonlinear_test(lambda params: np.exp(params["black"]) - 1).effect.round(3)
+        array([-0.181])
+        """
+        return self._results.delta_method(fn, value)
+
+    def j_test(self) -> ContrastResults:
+        """Test the overidentifying restrictions: ``statistic``, ``pvalue`` and ``df``."""
+        return self._test("j_test")
+
+    def tilt_test(self) -> ContrastResults:
+        """The Wald test that AST's tilts are zero, as they are if the propensity model is right."""
+        return self._test("tilt_test")
+
+    def _test(self, name: str) -> ContrastResults:
+        if isinstance(found := self._ledger[name], str):
+            raise DataError(found)
+        return chi_squared_test(*found)
+
+    def predict(self, exog: Any = None, transform: bool = True, *, offset: Any = None) -> Any:
+        """The predicted mean of each row of new data, NaN where a regressor is missing.
+
+        Parameters
+        ----------
+        exog : table, optional
+            The formula's variables; with ``transform=False``, the design matrix. By default,
+            the fitted values are returned.
+        offset : str or array_like, optional
+            Needed if the model has an offset and `exog` lacks its column.
+        """
+        predictor = self._predictor()
+        if exog is None:
+            return self.fittedvalues
+        _, index, labels = self._index(exog, transform, offset, Scope.of_caller())
+        mean = predictor.mean(index)
+        return mean if labels is None else pd.Series(mean, index=labels)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None
+    ) -> Prediction:
+        """As :meth:`predict`, with standard errors and intervals for the mean."""
+        predictor = self._predictor()
+        if exog is None:
+            exog, offset = self.model.regressors_and_offset()
+            transform = False
+        matrix, index, labels = self._index(exog, transform, offset, Scope.of_caller())
+        errors = np.sqrt(((matrix @ self._results.cov_params()) * matrix).sum(axis=1).clip(0))
+        law = stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        return Prediction(index, errors, predictor.link, law, labels)
+
+    def _predictor(self) -> Predictor:
+        if self.model.predictor is None:
+            raise DataError("A model given by a moment function has nothing to predict.")
+        return self.model.predictor
+
+    def _index(
+        self, exog: Any, transform: bool, offset: Any, scope: Scope
+    ) -> tuple[Array, Array, Any]:
+        predictor = self._predictor()
+        matrix, sample = predictor.matrix(exog, transform, scope)
+        index = matrix @ self._results.params + predictor.offsets(sample, len(matrix), offset)
+        return matrix, index, None if sample is None else sample.frame.index
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """The fit as a table: print it, or call ``as_latex``, ``as_html`` or ``as_csv``."""
+        names = self.model.exog_names if xname is None else xname
+        if len(names) != len(self.params):
+            raise DataError(f"xname has {len(names)} names for {len(self.params)} coefficients.")
+        freedom = self.df_resid_inference if self.use_t else None
+        table = coefficient_grid(
+            names, self.params, self.bse, check_fraction("alpha", alpha), freedom
+        )
+        return Report([self._header(yname, title), table], self._ledger["description"]["notes"])
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> summary2.Summary:
+        """As :meth:`summary`, with DataFrames in its ``tables``."""
+        report = self.summary(yname, xname, title, alpha)
+        table = summary2.summary_params(self._results, xname=xname, alpha=alpha, use_t=self.use_t)
+        notes = self._ledger["description"]["notes"]
+        return SecondSummary(report, self._header(yname, title), table, notes)
+
+    def _header(self, yname: str | None, title: str | None) -> Grid:
+        facts, described = self._facts, self._ledger["description"]
+        left = [("Dep. Variable", yname or self.model.endog_names), *described["labels"]]
+        left += [("Covariance Type", self.cov_type), ("Variance", facts["variance"])]
+        right = [
+            *described["counts"],
+            ("Clusters", ", ".join(map(str, facts["clusters"])) or "none"),
+        ]
+        right += [("Strata", str(facts["strata"]))] * bool(facts["strata"])
+        right += [("Passes over the data", str(facts["passes"]))] * bool(facts["passes"])
+        return header_grid(left, right, title or f"{facts['method']} Results")
+
+    @property
+    def passes(self) -> int | None:
+        """How many times the estimates and their errors read a Dask DataFrame; None in memory."""
+        return self._facts["passes"] or None
+
+    def remove_data(self) -> None:
+        """Let go of everything that has a value for each row. Summaries, tests and predictions
+        still work; per-row attributes become None."""
+        self._ledger = Ledger(None, self._ledger.complete(per_row=False))
+        self._results.model = self.model.without_data()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a path or an open file, as plain versioned data in a pickle."""
+        if remove_data:
+            self.remove_data()
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> "Results":
+        """Read saved results. Like any pickle, the file must come from a source you trust."""
+        return load_pickle(fname)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # The format lives above the models that it rebuilds.
+        from ..saved import record, restore
+
+        return restore, (record(self),)

@@ -1,0 +1,146 @@
+"""The words and figures of `summary()`."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.iolib import summary2
+
+from ..blocks.block import Block
+from ..engine.stage import State
+from ..errors import listing, plural
+from ..estimation.fit import Fit
+from ..weighting.problem import PROPENSITY
+from .report import Grid, Report, number
+
+VARIANCE_NOTES = {
+    "stacked": "account for the estimated weights",
+    "fixed_projection": "hold the outcome regression at its estimate",
+    "plugin": "come from the efficient influence function",
+    "known_weights": "treat the weights as known",
+}
+
+
+def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> dict[str, Any]:
+    """The header's entries and the notes, as plain text."""
+    setup, problem = fit.setup, fit.setup.weighting.problem
+    counts = [("No. Observations", f"{sum(tally.rows for tally in problem.cells.values())}")]
+    counts.append(("Complete rows", f"{weights.rows.sum()}"))
+    for arm, ess in weights.ess.items():
+        counts.append(
+            ("Effective sample size" if len(weights) == 1 else f"Eff. size, {arm}", f"{ess:.1f}")
+        )
+    imbalance = np.abs(balance.std_diff_after.to_numpy()).max(initial=0)
+    counts.append(("Largest imbalance", f"{imbalance:.2g}"))
+
+    notes = [f"Standard errors {VARIANCE_NOTES[fit.choices.variance]}.", *setup.notes]
+    for key, terms in problem.terms.items():
+        if terms.basis.dropped and not (key == PROPENSITY and setup.degree is not None):
+            notes.append(
+                f"Dropped {key} terms, constant or collinear: {listing(terms.basis.dropped, 40)}."
+            )
+    for arm, row in weights.iterrows():
+        if row.negative:
+            notes.append(f"Negative weights: {plural(int(row.negative), f'{arm} row')}.")
+        if row.ess < 0.1 * row.rows or row.ess < 30:
+            notes.append(
+                f"The effective sample size of the {arm} rows is small ({row.ess:.1f} of "
+                f"{row.rows:,.0f}), so normal inference may mislead."
+            )
+    for stage in fit.system.stages:
+        if fit.system.solutions[stage.name].limits:
+            notes.append(
+                f"The {stage.name} is at a boundary: some of its coefficients are infinite, and "
+                "the weights are their limit."
+            )
+    if outside := _improper_propensities(fit):
+        notes.append(f"The link gives {plural(outside, 'row')} a propensity outside [0, 1].")
+    return {"labels": list(setup.labels.items()), "counts": counts, "notes": notes}
+
+
+def _improper_propensities(fit: Fit) -> int:
+    model, solutions = fit.setup.weighting.likelihoods, fit.system.solutions
+    if model is None or model.link.name in ("logit", "probit", "cloglog", "cauchit"):
+        return 0
+
+    def count(block: Block) -> int:
+        state = State(block, solutions)
+        chances = [s.probability(state, 1).value for s in model.stages if s.enters(block.cell)]
+        return int(sum((np.abs(chance - 0.5) > 0.5).sum() for chance in chances))
+
+    return fit.rows.total(count)
+
+
+def header_grid(left: Sequence[Sequence[str]], right: Sequence[Sequence[str]], title: str) -> Grid:
+    pairs = zip_longest(left, right, fillvalue=("", ""))
+    return Grid([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], title=title)
+
+
+def coefficient_grid(
+    names: Sequence[str],
+    params: Any,
+    errors: Any,
+    alpha: float,
+    freedom: float | None,
+    title: str = "",
+) -> Grid:
+    """`freedom` chooses Student's t in place of the normal."""
+    law, letter = (stats.norm, "z") if freedom is None else (stats.t(freedom), "t")
+    params, errors = np.asarray(params), np.asarray(errors)
+    with np.errstate(all="ignore"):
+        ratios, reach = params / errors, law.isf(alpha / 2) * errors
+        columns = zip(
+            params,
+            errors,
+            ratios,
+            2 * law.sf(np.abs(ratios)),
+            params - reach,
+            params + reach,
+            strict=True,
+        )
+    rows = [
+        [
+            str(name),
+            number(coef),
+            number(error),
+            number(ratio, 3),
+            f"{p:.3f}",
+            number(low, 3),
+            number(high, 3),
+        ]
+        for name, (coef, error, ratio, p, low, high) in zip(names, columns, strict=True)
+    ]
+    header = [
+        "",
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    return Grid(rows, header, title)
+
+
+class SecondSummary(summary2.Summary):
+    """statsmodels' DataFrame-based summary, with labels that stay text in HTML and LaTeX."""
+
+    def __init__(
+        self, report: Report, header: Grid, coefficients: pd.DataFrame, notes: Sequence[str]
+    ) -> None:
+        super().__init__()
+        self._report = report
+        self.add_title(header.title)
+        self.add_df(pd.DataFrame(header.rows), index=False, header=False, align="l")
+        self.add_df(coefficients)
+        for note in notes:
+            self.add_text(note)
+
+    def as_html(self) -> str:
+        return self._report.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._report.as_latex() + (f"\n\\label{{{label}}}" if label else "")

@@ -1,0 +1,203 @@
+"""What results offer about the weights: diagnostics, distributions, the bootstrap and the bias."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from ..data.formula import Formula, Scope, bind, bind_factor, parse_terms
+from ..data.samples import is_dask
+from ..diagnostics import plots
+from ..diagnostics.balance import balance_table, comparison_table
+from ..diagnostics.distributions import Distribution, as_points
+from ..engine.bias import higher_order_bias
+from ..errors import DataError, check_choice
+from ..estimation.fit import Fit
+from .bootstrap import Bootstrap
+from .ledger import Ledger
+
+
+class WeightedResults:
+    _ledger: Ledger
+
+    def _per_row(self, name: str) -> Any:
+        values = self._ledger[name]
+        return values if values is None or is_dask(values) else values.copy()
+
+    @property
+    def weights(self) -> Any:
+        """Each row's final weight, sampling weight included; zero if the row is incomplete.
+
+        Each arm sums to one. The exceptions are ``normalize=False``, and IPW or Newey's AIPW when
+        arms share a coefficient: there each arm keeps its own total, near one, so that a weighted
+        regression still reproduces ``params``.
+        """
+        return self._per_row("weights")
+
+    @property
+    def propensity(self) -> Any:
+        """The fitted probability of being complete, treated or in the study sample.
+
+        With several treatments it has a column for each. Under IPT each arm has its own tilt, and
+        a row gets that of its own arm. Imputation has none, and gives None.
+        """
+        return self._per_row("propensity")
+
+    @property
+    def influence(self) -> Any:
+        """Each row's influence on ``params``. Its cross-product is the HC0 covariance."""
+        return self._per_row("influence")
+
+    @property
+    def ess(self) -> pd.Series:
+        """Each arm's effective sample size, (Σw)²/Σw²."""
+        return self._ledger["weights_summary"]["ess"].copy()
+
+    def weights_summary(self) -> pd.DataFrame:
+        """For each arm: its rows, effective size, extreme shares, and zero and negative weights."""
+        return self._ledger["weights_summary"].copy()
+
+    def balance_table(self, terms: str | None = None, *, layout: str = "long") -> pd.DataFrame:
+        """Compare each arm with the target on every balance term.
+
+        Parameters
+        ----------
+        terms : str, optional
+            A right-hand formula of further terms, which were not balanced.
+        layout : {"long", "paper"}
+            ``"long"`` has a row for each arm and term: the target's mean, the arm's before and
+            after weighting, differences in the target's standard deviations, and ratios to its
+            variance. ``"paper"`` is the IPT paper's Table 4, with no weighting but the survey's.
+
+        Examples
+        --------
+        >>> result = ipt("IQ ~ 1", card, balance="educ").fit()
+        >>> result.balance_table("age").loc["complete", ["target", "before", "after"]].round(2)
+              target  before  after
+        term
+        educ   13.26   13.93  13.26
+        age    28.12   28.40  28.76
+        """
+        return self._balance(terms, layout, Scope.of_caller())
+
+    def _balance(self, terms: str | None, layout: str, scope: Scope) -> pd.DataFrame:
+        if check_choice("layout", layout, ("long", "paper")) == "long" and terms is None:
+            return self._ledger["balance"].copy()
+        fit = self._ledger.fit
+        further = None
+        if terms is not None:
+            further = bind(parse_terms("terms", terms), fit.setup.table.samples, scope)
+        return (balance_table if layout == "long" else comparison_table)(fit, further)
+
+    def cdf(self, variable: str, points: Any, *, target: bool = False) -> pd.DataFrame:
+        """The distribution function that each arm's weights imply, with standard errors.
+
+        Parameters
+        ----------
+        variable : str
+            A column, or an expression such as ``"np.exp(lwage)"``.
+        points : array_like
+        target : bool
+            Add the target's own distribution, of a variable that every row has. Under AST this is
+            the efficient estimate, the paper's eq. (7).
+
+        Returns
+        -------
+        DataFrame
+            A row for each point. A column for each arm, and ``difference`` for the later of two
+            arms less the earlier, each followed by its ``_se``.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age + south").fit()
+        >>> result.cdf("wage", [500]).round(3)
+               control  control_se  treated  treated_se  difference  difference_se
+        wage
+        500.0    0.502       0.014    0.673       0.018       0.171          0.020
+        """
+        points = as_points("points", points)
+        return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).cdf(points)
+
+    def quantiles(self, variable: str, levels: Any, *, target: bool = False) -> pd.DataFrame:
+        """Each arm's quantiles, laid out as :meth:`cdf`. The errors use a kernel density."""
+        levels = as_points("levels", levels)
+        return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).quantiles(
+            levels
+        )
+
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        seed: Any = None,
+        scheme: str = "exponential",
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit every stage under random weights, within the fit's clusters, strata and samples.
+
+        Parameters
+        ----------
+        reps : int
+        seed : int or Generator, optional
+            The same seed gives the same draws for any `n_jobs`.
+        scheme : {"exponential", "resample"}
+            Exponential weights keep every row, so a tilt that exists seldom ceases to.
+        n_jobs : int
+            Processes, as in joblib; -1 uses every core.
+        progress : bool, optional
+            Whether to show a bar. By default it shows on a terminal.
+        """
+        fit = self._ledger.fit
+        return Bootstrap(fit, partial(_distribution, fit), reps, seed, scheme, n_jobs, progress)
+
+    def higher_order_bias(self) -> pd.Series:
+        """The estimated O(1/N) bias of ``params``: the IPT paper's eq. (54), on all stages."""
+        fit = self._ledger.fit
+        system = fit.saddle or fit.system
+        if not system.terms[0].condition.smooth:
+            raise DataError("The higher-order bias needs a smooth moment, and a quantile's is not.")
+        if system.metric is not None:
+            raise DataError(
+                "The bias formula is for just-identified systems, and two-step GMM is not one. "
+                'Fit with overidentified="saddlepoint", which is.'
+            )
+        return pd.Series(higher_order_bias(system, fit.choices.dependence), index=fit.setup.names)
+
+    def plot_balance(self, terms: str | None = None, *, ax: Any = None) -> Any:
+        """A Love plot of :meth:`balance_table`'s standardised differences. Returns the Figure."""
+        return plots.plot_balance(self._balance(terms, "long", Scope.of_caller()), ax)
+
+    def plot_weights(self, *, ax: Any = None) -> Any:
+        """A histogram of each arm's weights. Returns the Figure."""
+        return plots.plot_weights(self._ledger.fit, ax)
+
+    def plot_overlap(self, *, ax: Any = None) -> Any:
+        """A histogram of the fitted propensity in each group. Returns the Figure."""
+        return plots.plot_overlap(self._ledger.fit, ax)
+
+    def plot_distribution(self, variable: str, *, smoothing: float = 1.0, ax: Any = None) -> Any:
+        """A variable's density in each arm, before and after weighting, and in the target.
+
+        `smoothing` multiplies Silverman's bandwidth. Returns the Figure.
+        """
+        distribution = _distribution(self._ledger.fit, variable, Scope.of_caller(), False)
+        return plots.plot_distribution(distribution, smoothing, ax)
+
+
+def _distribution(fit: Fit, variable: str, scope: Scope, target: bool) -> Distribution:
+    """With two samples, the variable may be in either or both."""
+    if not isinstance(variable, str):
+        raise DataError(f"variable must be a column's name or an expression, not {variable!r}.")
+    found, errors = {}, []
+    for number, sample in enumerate(fit.setup.table.samples):
+        code = f"Q({variable!r})" if variable in sample.frame.columns else variable
+        try:
+            found[number] = bind_factor(code, [sample], scope)
+        except DataError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    factor = next(iter(found.values()))
+    factor.name = variable
+    return Distribution.of(fit, Formula.of(factor), list(found), target)
