@@ -122,4 +122,4 @@ class LocalRows(Rows):
             some = blocks[::PILOT_STRIDE]
             factor = sum(map(len, blocks)) / sum(map(len, some))
             chosen += [block.reweighted(factor) for block in some]
-        return LocalRows(self.source, chosen)
+        return LocalRows(self.source, chosen) if 3 * len(chosen) < len(self._blocks) else None

@@ -46,6 +46,7 @@ class DaskSource(Source):
 
     def __init__(self, frames: dict[str, Any]) -> None:
         self.frames = list(frames.values())
+        self._planned: dict[tuple[Any, ...], list[Any]] = {}
 
     def tasks(
         self,
@@ -65,13 +66,20 @@ class DaskSource(Source):
         job = dask.delayed(SimpleNamespace(run=run), pure=False, traverse=False)
         call = dask.delayed(_run_job, pure=False, nout=outputs)
         tasks = []
-        for sample, frame in enumerate(self.frames):
-            narrow = frame[[label for label in frame.columns if label in columns]]
-            pieces = (
-                [dask.delayed(narrow)] if isinstance(narrow, pd.DataFrame) else narrow.to_delayed()
-            )
+        for sample in range(len(self.frames)):
+            pieces = self._pieces(sample, columns)
             tasks += [call(job, pieces[n], sample, n) for n in range(0, len(pieces), stride)]
         return tasks
+
+    def _pieces(self, sample: int, columns: Collection[Any]) -> list[Any]:
+        """The partitions with only these columns, which Dask pushes down to the reader."""
+        frame = self.frames[sample]
+        labels = [label for label in frame.columns if label in columns]
+        if (key := (sample, *labels)) not in self._planned:
+            narrow = frame[labels]
+            eager = isinstance(narrow, pd.DataFrame)
+            self._planned[key] = [_dask().delayed(narrow)] if eager else narrow.to_delayed()
+        return self._planned[key]
 
     def total(
         self, function: Callable[[Part], Any], columns: Collection[Any], stride: int = 1
@@ -148,21 +156,21 @@ class DaskRows(Rows):
             self.columns,
         )
         first = self.source.frames[0]
-        meta = pd.DataFrame(columns=list(names), index=_no_rows(first).index, dtype=float)
+        meta = pd.DataFrame(columns=list(names), index=no_rows(first).index, dtype=float)
         aligned = len(self.source.frames) == 1 and first.known_divisions
         return _dask("dask.dataframe").from_delayed(
             tasks, meta, divisions=first.divisions if aligned else None, verify_meta=False
         )
 
     def pilot(self) -> "DaskRows | None":
-        several = len(self.source.frames) == 1 and self._partitions() >= PILOT_STRIDE
+        several = len(self.source.frames) == self.stride == 1 and self._partitions() >= PILOT_STRIDE
         return replace(self, stride=PILOT_STRIDE) if several else None
 
     def _partitions(self) -> int:
         return sum(getattr(frame, "npartitions", 1) for frame in self.source.frames)
 
 
-def _no_rows(frame: Any) -> pd.DataFrame:
+def no_rows(frame: Any) -> pd.DataFrame:
     return _dask("dask.dataframe.utils").make_meta(frame)
 
 

@@ -25,6 +25,12 @@ class Dual:
         self.value = value
         self.slopes = slopes or {}
 
+    def __reduce__(self) -> Any:
+        # The two constants are compared by identity, which must survive the trip to a worker.
+        if self is ZERO or self is ONE:
+            return "ZERO" if self is ZERO else "ONE"
+        return Dual, (self.value, self.slopes)
+
     def through(self, function: Callable[[Array], tuple[Array, Array]]) -> "Dual":
         """Apply a function that returns its value and its derivative."""
         return self._scaled(*function(self.value))

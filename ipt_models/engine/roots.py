@@ -40,8 +40,8 @@ class FinalEquations:
         self.parts = [(weighted_rows(rows, t.weight, solutions), t.condition) for t in terms]
         self.rows, self.condition = self.parts[0]
 
-    def at(self, params: Array) -> Sums:
-        totals = [_sums(rows, condition, params) for rows, condition in self.parts]
+    def at(self, params: Array, jacobian: bool = True) -> Sums:
+        totals = [_sums(rows, condition, params, jacobian) for rows, condition in self.parts]
         return Sums(*(totals[0] if len(totals) == 1 else map(sum, zip(*totals, strict=True))))
 
     @np.errstate(all="ignore")
@@ -87,18 +87,21 @@ class FinalEquations:
 
         now, share = merit(sums.moments), 1.0
         for _ in range(60):
-            trial = self.at(params + share * step)
+            # A full step usually succeeds; shorter ones get a Jacobian only if they do.
+            trial = self.at(params + share * step, jacobian=share == 1)
             wanted = 1 - share / 4 if metric is None else 1 + 1e-12
             if trial.finite and merit(trial.moments) <= wanted * now:
-                return params + share * step, trial
+                moved = params + share * step
+                return moved, trial if share == 1 else self.at(moved)
             share /= 2 if trial.finite else 8
         return None
 
 
-def _sums(rows: Rows, condition: Condition, params: Array) -> Any:
-    def sums(block: Block) -> tuple[Array, Array, Array]:
+def _sums(rows: Rows, condition: Condition, params: Array, jacobian: bool) -> Any:
+    def sums(block: Block) -> tuple[Array, Array, Any]:
         values = condition.values(block, params)
         sizes = np.abs(block.weight) @ np.abs(values)
-        return block.weight @ values, sizes, condition.slope(block, params, block.weight)
+        slope = condition.slope(block, params, block.weight) if jacobian else 0.0
+        return block.weight @ values, sizes, slope
 
     return rows.total(sums)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Block, Part
+from ..blocks.partitioned import no_rows
 from ..blocks.rows import scatter
 from ..data.formula import Factor, Formula
 from ..data.layout import GROUPS
@@ -131,7 +132,11 @@ def _keep_a_row_for_each_unit(long: Specification, unit: Any) -> list[str]:
 
     frame, lazy = sample.frame, is_dask(sample.frame)
     narrow = frame[[label for label in frame.columns if label in table.columns]]
-    rows = narrow.map_partitions(describe) if lazy else describe(narrow)
+    rows = (
+        narrow.map_partitions(describe, meta=describe(no_rows(narrow)))
+        if lazy
+        else describe(narrow)
+    )
     units = rows.groupby("<id>", observed=True).sum(
         **{"split_out": frame.npartitions} if lazy else {}
     )

@@ -1,5 +1,6 @@
 """Treatment effects: each level's rows are weighted to represent one target population."""
 
+import re
 from typing import Any, Unpack
 
 from ..data.formula import Factor, bind_factor
@@ -62,6 +63,10 @@ def treatment_arms(spec: Specification, treatment: Factor) -> list[Arm]:
                 )
             elif levels != [0, 1]:
                 factor.recode = (levels[0], levels[1])
+    if len(treatment.labels) == 1 and re.match(
+        rf"C\({re.escape(str(treatment.labels[0]))}[,)]", name
+    ):
+        name = treatment.labels[0]
     shown = [f"{name} = {int(v) if isinstance(v, float) and v.is_integer() else v}" for v in levels]
     if len(levels) == 2:
         return [Arm("control", 0, shown[0]), Arm("treated", 1, shown[1])]

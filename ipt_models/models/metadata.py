@@ -30,7 +30,7 @@ class ModelData:
 
 class _DesignInfo:
     """marginaleffects calls this if it can. Otherwise it builds the design from the formula's text,
-    which would relearn center() and bs() on each new grid, and miss a recoded treatment."""
+    which would relearn standardize() and bs() on each new grid, and miss a recoded treatment."""
 
     def __init__(self, predictor: Predictor) -> None:
         self.predictor, self.column_names = predictor, predictor.design.names

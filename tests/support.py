@@ -1,0 +1,121 @@
+"""Made-up data, a call of every public function on it, and an oracle that shares no code."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+from scipy.special import expit
+
+import ipt_models as im
+
+METHODS = ("ipt", "ipw", "aipw", "impute")
+
+
+def make_data(n=600, seed=0):
+    """`y` is complete; `gappy` is `y` where `seen`. The true effect of `d` is 1."""
+    random = np.random.default_rng(seed)
+    x, z, noise = random.normal(size=(3, n))
+    d = (random.random(n) < expit(0.5 * x - 0.3 * z)).astype(int)
+    seen = random.random(n) < expit(0.8 + 0.4 * x + 0.3 * z)
+    y = 1 + d + x + 0.5 * z + noise
+    instrument, other = random.normal(size=(2, n))
+    return pd.DataFrame(
+        {
+            "x": x,
+            "z": z,
+            "d": d,
+            "seen": seen,
+            "y": y,
+            "gappy": np.where(seen, y, np.nan),
+            "binary": (random.random(n) < expit(y / 2 - 0.5)).astype(int),
+            "count": random.poisson(np.exp(0.3 + 0.3 * x)),
+            "positive": np.exp(0.2 * x) * random.gamma(4, 0.25, n),
+            "instrument": instrument,
+            "other": other,
+            "endogenous": instrument + 0.7 * other + 0.5 * noise + random.normal(size=n),
+            "age": random.integers(18, 66, n),
+            "region": random.choice(["east", "north", "west"], n),
+            "level": np.digitize(0.4 * x + random.normal(size=n), [-0.5, 0.5]),
+            "post": random.integers(0, 2, n),
+            "side": random.random(n) < expit(0.3 * x),
+            "w": random.uniform(0.5, 2, n),
+            "g": expit(x),
+            "cluster": random.integers(0, n // 6, n),
+            "stratum": random.integers(0, 4, n),
+        }
+    )
+
+
+def _halves(data):
+    """Two samples of one table. Masks are arrays, so that any index will do."""
+    side = np.asarray(data["side"], dtype=bool)
+    if isinstance(data, dict):
+        return [{k: np.asarray(v)[mask] for k, v in data.items()} for mask in (side, ~side)]
+    return [data[m] if isinstance(data, pd.DataFrame) else data.filter(m) for m in (side, ~side)]
+
+
+def _calibrate(data, balance, **options):
+    means = {"x": 0.05, "z": -0.05, "age": 42, "I(age**2)": 1950}
+    targets = {term: means.get(term, 0.0) for term in balance.split(" + ")}
+    return im.calibrate("y ~ d", data, targets=targets, **options)
+
+
+def _on(function, formula, two=False, **fixed):
+    def call(data, balance, **options):
+        frames = _halves(data) if two else [data]
+        return function(formula, *frames, balance=balance, **fixed, **options)
+
+    return call
+
+
+# Each takes (data, balance, **options).
+CALLS = {name: _on(getattr(im, name), "gappy ~ d") for name in METHODS} | {
+    "ate": _on(im.ate, "y ~ d"),
+    "att": _on(im.att, "y ~ d", method="ast"),
+    "atc": _on(im.atc, "y ~ d", method="aipw"),
+    "wate": _on(im.wate, "y ~ d", target="g"),
+    "did": _on(im.did, "y ~ d", post="post"),
+    "combine": _on(im.combine, "y ~ d", two=True),
+    "tsiv": _on(im.tsiv, "y ~ endogenous", two=True, instruments="instrument"),
+    "calibrate": _calibrate,
+    "attrition": _on(im.attrition, "gappy ~ d", two=True, refresh="other"),
+}
+
+
+def assert_same(first, second, tolerance=1e-8):
+    np.testing.assert_allclose(first.params, second.params, rtol=tolerance, atol=tolerance / 100)
+    np.testing.assert_allclose(first.bse, second.bse, rtol=tolerance)
+
+
+def numerical_jacobian(function, at, step=1e-5):
+    units = step * np.eye(len(at))
+    return np.array([function(at + unit) - function(at - unit) for unit in units]).T / (2 * step)
+
+
+def solve_stack(moments, start, clusters=None):
+    """Root and sandwich errors of a dense per-row moment function, by general-purpose tools."""
+
+    def total(theta):
+        return moments(theta).sum(axis=0)
+
+    root = optimize.least_squares(total, start, xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    assert np.abs(total(root)).max() < 1e-7
+    influence = np.linalg.solve(numerical_jacobian(total, root), -moments(root).T).T
+    if clusters is not None:
+        influence = pd.DataFrame(influence).groupby(np.asarray(clusters)).sum().to_numpy()
+    return root, np.sqrt((influence**2).sum(axis=0))
+
+
+def assert_matches_stack(result, moments, start, clusters=None):
+    """The stack's last parameters are the model's, and `start` is for the others."""
+    count = len(result.params)
+    root, errors = solve_stack(moments, [*start, *result.params.round(1)], clusters)
+    np.testing.assert_allclose(result.params, root[-count:], rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(result.bse, errors[-count:], rtol=1e-6)
+
+
+def design(data, *columns):
+    return np.column_stack([np.ones(len(data)), *(data[name] for name in columns)])
+
+
+def times(factor, matrix):
+    return np.asarray(factor, dtype=float)[:, None] * matrix

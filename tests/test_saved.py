@@ -1,0 +1,126 @@
+import io
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ipt_models as im
+from ipt_models.saved import VERSION, record, restore
+
+from .support import make_data
+
+FORMULA = "count ~ center(x) + bs(g, df=4) + C(region, Sum) + np.log(age) + I(d > 0)"
+
+
+def everything(result):
+    frames = [result.params, result.cov_params(), result.weights, result.influence, result.ess]
+    frames += [result.first_stage.params, result.balance_table(), result.fittedvalues]
+    frames += [result.cdf("x", [0]), result.bootstrap(2, seed=0).draws]
+    return [pd.DataFrame(frame) for frame in frames]
+
+
+def reloaded(result, **options):
+    result.save(buffer := io.BytesIO(), **options)
+    buffer.seek(0)
+    return im.Results.load(buffer)
+
+
+def test_every_function_opens_whole(data, call):
+    data = data.convert_dtypes().set_axis([f"id{i}" for i in data.index])
+    result = call(data, "x + np.sin(z)", weights="w").fit("cluster", {"groups": "cluster"})
+    loaded = reloaded(reloaded(result))
+    assert str(loaded.summary()) == str(result.summary())
+    for first, second in zip(everything(loaded), everything(result), strict=True):
+        pd.testing.assert_frame_equal(first, second)
+
+
+def test_the_file_names_one_function_of_ours_and_nothing_of_pandas(data):
+    data["region"] = data.region.astype("category")
+    result = im.ipt(FORMULA, data, balance="z", observed=data.seen, family="poisson").fit()
+    words = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(result))}
+    assert {
+        word for word in words if word.startswith(("ipt_models", "pandas", "patsy", "statsmodels"))
+    } == {"ipt_models.saved"}
+
+
+@pytest.mark.parametrize("remove", [False, True])
+def test_predicts_in_a_fresh_process(data, tmp_path, remove):
+    data["x"] = data.x.where(data.seen)
+    result = im.ipt(FORMULA, data, balance="z", family="poisson").fit()
+    new = data[data.seen][:7].assign(region="west")
+    expected = result.predict(new)
+    result.save(tmp_path / "fit.pickle", remove_data=remove)
+    new.to_pickle(tmp_path / "new.pickle")
+    code = "import pandas as pd; pd.read_pickle('fit.pickle').predict(pd.read_pickle('new.pickle')).to_pickle('out.pickle')"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    pd.testing.assert_series_equal(pd.read_pickle(tmp_path / "out.pickle"), expected)
+
+
+def test_remove_data():
+    data = make_data(20_000)
+    result = im.ipt("gappy ~ x", data, balance="z", weights=data.w).fit(
+        "cluster", {"groups": data.cluster}
+    )
+    text, loaded = str(result.summary()), reloaded(result, remove_data=True)
+    assert len(pickle.dumps(loaded)) < 10_000
+    assert str(loaded.summary()) == text and loaded.weights is None and loaded.resid is None
+    with pytest.raises(im.DataError, match="needs the data"):
+        loaded.cdf("x", [0])
+
+
+def test_code_that_cannot_be_saved(data):
+    def double(values):
+        return 2 * values
+
+    result = im.ipt("gappy ~ double(x)", data, balance="z").fit()
+    loaded = reloaded(result)
+    pd.testing.assert_series_equal(loaded.predict(data), result.predict(data))
+    del double
+    with pytest.raises(im.DataError, match="'double', which could not be saved"):
+        loaded.predict(data)
+    moment = im.Moment(lambda rows, params: rows.gappy - params[0], {"mean": 0})
+    loaded = reloaded(im.ipt(moment, data, balance="z", observed="seen").fit())
+    assert loaded.weights.sum() == pytest.approx(1) and "mean" in str(loaded.summary())
+    with pytest.raises(im.DataError, match="could not be saved or found"):
+        loaded.bootstrap(5)
+
+
+def test_arrays_and_dropped_clusters(data):
+    groups = data.cluster.where(data.index > 9)
+    result = im.AIPW(data.gappy, None, data.x, missing="drop").fit("cluster", {"groups": groups})
+    loaded = reloaded(result)
+    assert isinstance(loaded.model, im.AIPW) and loaded.nobs == 590
+    pd.testing.assert_series_equal(loaded.higher_order_bias(), result.higher_order_bias())
+
+
+def test_a_later_format_is_refused(data):
+    saved = record(im.ipt("gappy ~ 1", data, balance="x").fit())
+    with pytest.raises(im.DataError, match="Upgrade"):
+        restore(saved | {"version": VERSION + 1})
+
+
+def kept_example():
+    """Saved once for each format version, as saved/v<version>.pickle."""
+    data = make_data(120)[["count", "x", "g", "region", "age", "d", "z", "seen", "cluster"]]
+    return im.ipt(FORMULA, data, balance="z", observed="seen", family="poisson").fit(
+        "cluster", {"groups": "cluster"}
+    )
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_files_of_every_format_version_open(version):
+    loaded, fresh = (
+        im.Results.load(Path(__file__).parent / "saved" / f"v{version}.pickle"),
+        kept_example(),
+    )
+    for first, second in zip(everything(loaded), everything(fresh), strict=True):
+        np.testing.assert_allclose(first.astype(float), second.astype(float), atol=1e-9)
+    np.testing.assert_allclose(
+        loaded.predict(fresh.model.data.frame[loaded.weights > 0]), fresh.fittedvalues
+    )
+    assert "Poisson" in str(loaded.summary())
