@@ -4,7 +4,6 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,43 +11,33 @@ import pandas as pd
 
 from .block import Array, Block, Cell, Part
 from .rows import Labelled, Reader, Rows, Source, add_up, scatter, stack
-from .sums import add, sum_by_label
+from .sums import sum_by_label
 
 THREADED_BLOCKS = 12
 PILOT_STRIDE = 16
 
 
-def _thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Process pools such as joblib's set this to share the cores out.
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(allowed) if allowed.isdigit() else 8))
+def _build_all(builders: Sequence[Callable[[], Block]]) -> list[Block]:
+    """Copying out of the frame is the one pass that threads speed up; BLAS threads the others."""
 
+    def build(builder: Callable[[], Block]) -> Block:
+        with np.errstate(all="ignore"):
+            return builder()
 
-def _in_runs(function: Callable[[Sequence[Any]], Any], items: Sequence[Any], threaded: bool) -> Any:
-    """Add up a function of runs of items. The runs, so the rounding, ignore the thread count."""
-    if not threaded or len(items) < THREADED_BLOCKS:
-        return function(items)
-    length = max(2, len(items) // 32)
-    runs = [items[start : start + length] for start in range(0, len(items), length)]
-    with ThreadPoolExecutor(_thread_count()) as pool:
-        return reduce(add, pool.map(function, runs))
-
-
-def _each(function: Callable[[Any], Block | None], items: Sequence[Any], threaded: bool) -> Any:
-    made = _in_runs(lambda run: add_up(lambda item: [function(item)], run), items, threaded)
-    return [block for block in made or () if block is not None]
+    if len(builders) < THREADED_BLOCKS:
+        return list(map(build, builders))
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        return list(pool.map(build, builders))
 
 
 class LocalSource(Source):
-    """pandas frames. `threaded` is off when passes call the user's code or BLAS has the cores."""
+    """pandas frames."""
 
     in_memory = True
 
     def __init__(self, frames: dict[str, pd.DataFrame]) -> None:
         self.names = list(frames)
         self.parts = [Part(sample, frame) for sample, frame in enumerate(frames.values())]
-        self.threaded = True
 
     def total(self, function: Callable[[Part], Any], columns: Collection[Any]) -> Any:
         return add_up(function, self.parts)
@@ -57,7 +46,7 @@ class LocalSource(Source):
         self, split: Callable[[Part], Iterable[Callable[[], Block]]], columns: Collection[Any]
     ) -> "LocalRows":
         builders = [build for part in self.parts for build in split(part)]
-        rows = LocalRows(self, _each(lambda build: build(), builders, self.threaded))
+        rows = LocalRows(self, _build_all(builders))
         self.forget()
         return rows
 
@@ -77,7 +66,7 @@ class LocalRows(Rows):
         return self._blocks
 
     def total(self, function: Callable[[Block], Any]) -> Any:
-        return _in_runs(lambda run: add_up(function, run), self._blocks, self.source.threaded)
+        return add_up(function, self._blocks)
 
     def total_by(
         self, function: Callable[[Block], Labelled], then: Callable[[Sequence[Array], Array], Any]
@@ -85,7 +74,9 @@ class LocalRows(Rows):
         return then(*sum_by_label(*stack(self.total(lambda block: [function(block)]))))
 
     def map(self, function: Callable[[Block], Block | None]) -> "LocalRows":
-        return LocalRows(self.source, _each(function, self._blocks, self.source.threaded))
+        with np.errstate(all="ignore"):
+            changed = [function(block) for block in self._blocks]
+        return LocalRows(self.source, [block for block in changed if block is not None])
 
     def attach(self, reader: Reader, columns: Collection[Any]) -> "LocalRows":
         changes = [reader(part) for part in self.source.parts]

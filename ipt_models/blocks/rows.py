@@ -73,13 +73,14 @@ class Rows(ABC):
         )
 
 
+@np.errstate(all="ignore")
 def add_up(function: Callable[[Any], Any], items: Iterable[Any]) -> Any:
-    # Trial steps may overflow; callers test their totals instead.
-    with np.errstate(all="ignore"):
-        total = None
-        for item in items:
-            total = add(total, function(item))
-        return total
+    """Trial steps may overflow, so callers test their totals instead of being warned."""
+    total = None
+    for item in items:
+        if (value := function(item)) is not None:
+            total = value if total is None else add(total, value)
+    return total
 
 
 def stack(batches: Iterable[Labelled]) -> Labelled:

@@ -106,10 +106,17 @@ class Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str) -> tuple[Terms, Terms]:
+    # patsy recurses twice for every term, so a few hundred would exceed Python's usual limit.
+    limit, depth = sys.getrecursionlimit(), 2 * (text.count("+") + text.count("-"))
     try:
+        if depth > 100:
+            sys.setrecursionlimit(limit + depth)
         parsed = patsy.ModelDesc.from_formula(" ".join(text.splitlines()))
     except patsy.PatsyError as error:
         raise DataError(f"The formula cannot be read: {error}") from None
+    finally:
+        if depth > 100:
+            sys.setrecursionlimit(limit)
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in side)
         for side in (parsed.lhs_termlist, parsed.rhs_termlist)

@@ -17,7 +17,7 @@ from .formula import Formula
 GROUPS = "groups"
 FRAME = "frame"
 # Large enough to hide Python's overhead, small enough to stay in cache.
-BLOCK_VALUES = 400_000
+BLOCK_VALUES = 700_000
 LEAST_BLOCK_ROWS = 4096
 
 

@@ -36,6 +36,8 @@ class Dual:
         return self._scaled(*function(self.value))
 
     def _scaled(self, value: Any, factor: Any) -> "Dual":
+        if not self.slopes:
+            return Dual(value)
         return Dual(value, {index: _times(slope, factor) for index, slope in self.slopes.items()})
 
     def __neg__(self) -> "Dual":
@@ -47,7 +49,7 @@ class Dual:
         return Dual(self.value + other.value, _summed(self.slopes, other.slopes))
 
     def __sub__(self, other: "Dual") -> "Dual":
-        return self + -other
+        return ZERO if self is other else self + -other
 
     def __mul__(self, other: "Dual") -> "Dual":
         if self is ZERO or other is ZERO:
@@ -65,6 +67,8 @@ class Dual:
 
 
 def _summed(left: dict[Index, Any], right: dict[Index, Any]) -> dict[Index, Any]:
+    if not (left and right):
+        return left or right
     return left | {i: left[i] + slope if i in left else slope for i, slope in right.items()}
 
 

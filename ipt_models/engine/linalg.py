@@ -42,6 +42,11 @@ class Bread(NamedTuple):
     def of(cls, jacobian: Array, metric: Array | None, well_scaled: bool) -> "Bread":
         """J⁻¹, or (J′WJ)⁻¹J′W for W = metric′metric when there are more moments."""
         units = np.ones(jacobian.shape[1])
+        if metric is None and well_scaled:
+            # The usual case, at a fraction of the cost of the decomposition below.
+            *_, inverse, failed = lapack.dgesv(jacobian, np.eye(len(units)))
+            if not failed and np.vdot(inverse, inverse) * np.vdot(jacobian, jacobian) < 1e20:
+                return cls(inverse, units, None)
         if metric is None and not well_scaled:
             heights = np.ones(len(jacobian))
             for _ in range(8):

@@ -1,6 +1,6 @@
 """Damped Newton for one stage, judged by how nearly its equations hold."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf, isfinite, sqrt
 from typing import Any
 
@@ -72,22 +72,33 @@ def solve_stage(
     objective = _Objective(stage, rows, earlier)
     if start is None or start.limits:
         start = _pilot_solution(stage, rows, earlier)
-    point = None if start is None else objective.at(start, hessian=True)
+    point = curvature = None
+    if start is not None:
+        curvature = None if stage.linear else start.curvature
+        point = objective.at(start, hessian=curvature is None or not rows.source.in_memory)
     if point is None or not point.distance < 1:
         point = objective.at(stage.start(), hessian=True)
 
-    diagnosed = settings is PILOT
+    # An old Hessian serves while each step gains a digit; a wide one is dearer, so serves longer.
+    # Both rates are faster than any approach to a limit, which is then seen with a fresh one.
+    wide, diagnosed = len(point.gradient) > 64, settings is PILOT
+    good_rate = 0.3 if wide else 0.1
     iteration, last_length, last_distance, next_look = 0, inf, inf, 4
     while isfinite(point.distance):
+        fresh = point.hessian is not None
         if point.hessian is not None:
             curvature = Curvature(point.hessian)
+        assert curvature is not None
         step, stuck = _direction(curvature, point.gradient, settings.tol)
+        if stuck and not (fresh or stage.linear):
+            point = objective.at(point.solution, hessian=True)
+            continue
         length = sqrt(step @ step)
         solved = point.distance <= settings.tol
         finished = point.distance <= settings.tol * (POLISH if settings.thorough else 1)
 
         # Steps that do not shrink are the mark of coefficients on their way to infinity.
-        drifting = length > max(0.5 * last_length, 1e-7) and not (stage.linear or stuck)
+        drifting = fresh and length > max(0.5 * last_length, 1e-7) and not (stage.linear or stuck)
         if drifting and (solved or iteration >= next_look) and settings is not PILOT:
             next_look = iteration + 3
             if (at_limit := _jump_to_limit(objective, point, step, settings.tol)) is not None:
@@ -100,15 +111,18 @@ def solve_stage(
             stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
 
         # On Dask a pass costs the same with or without the Hessian.
-        quick = rows.source.in_memory and point.distance < 0.1 * last_distance < inf
-        trial = _line_search(objective, point, step, curvature, not (quick or stage.linear), solved)
+        rate = point.distance / last_distance if iteration else float(fresh or not wide)
+        reuse = stage.linear or (rows.source.in_memory and rate < good_rate)
+        trial = _line_search(objective, point, step, curvature, not reuse, solved)
+        if trial is None and not (fresh or solved or stage.linear):
+            trial = objective.at(point.solution, hessian=True)
         if trial is None:
             break
         point, last_length, last_distance = trial, length, point.distance
         iteration += 1
 
     if point.distance <= settings.tol:
-        return point.solution
+        return Solution(point.solution.coefs, point.solution.limits, curvature)
     if not diagnosed:
         stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
     raise ConvergenceError(
@@ -177,6 +191,6 @@ def _jump_to_limit(objective: _Objective, point: _Point, step: Array, tol: float
     direction = limit_direction(stage, objective.rows, solutions, step.reshape(stage.width, -1))
     if direction is None:
         return None
-    trial = objective.at(replace(solution, limits=(*solution.limits, direction)), hessian=True)
+    trial = objective.at(Solution(solution.coefs, (*solution.limits, direction)), hessian=True)
     holds = isfinite(trial.distance) and abs(trial.gradient @ direction.ravel()) <= tol / 10
     return trial if holds else None

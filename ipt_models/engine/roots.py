@@ -1,6 +1,7 @@
 """Solve the final equations with the weights held fixed."""
 
 from collections.abc import Sequence
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,13 +27,13 @@ def weighted_rows(rows: Rows, weight: RowFunction, solutions: Solutions) -> Rows
 
 class Sums(NamedTuple):
     moments: Array
-    # Σ|s·w·ψ|, the scale against which zero is judged.
+    # Σ|s·w·ψ|, the scale against which zero is judged. A linear condition needs none.
     sizes: Array
     jacobian: Array
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.sizes).all() and np.isfinite(self.jacobian).all())
+        return isfinite(self.moments.sum() + np.sum(self.jacobian))
 
 
 class FinalEquations:
@@ -58,10 +59,12 @@ class FinalEquations:
         while sums.finite:
             bread = Bread.of(sums.jacobian, metric, condition.well_scaled)
             step = -bread.matrix @ sums.moments
-            # Taking the least so far keeps a collapsing Jacobian from excusing a long step.
-            yardstick = np.minimum(yardstick, np.abs(bread.matrix) @ sums.sizes)
-            rounding = 1e-13 * np.abs(bread.units * params).max() / bread.units
-            if condition.linear or (np.abs(step) <= settings.tol * yardstick + rounding).all():
+            if not (settled := condition.linear):
+                # Taking the least so far keeps a collapsing Jacobian from excusing a long step.
+                yardstick = np.minimum(yardstick, np.abs(bread.matrix) @ sums.sizes)
+                rounding = 1e-13 * np.abs(bread.units * params).max() / bread.units
+                settled = bool((np.abs(step) <= settings.tol * yardstick + rounding).all())
+            if settled:
                 if bread.singular is not None:
                     raise condition.unidentified(bread.singular)
                 return params + step
@@ -98,9 +101,9 @@ class FinalEquations:
 
 
 def _sums(rows: Rows, condition: Condition, params: Array, jacobian: bool) -> Any:
-    def sums(block: Block) -> tuple[Array, Array, Any]:
+    def sums(block: Block) -> tuple[Array, Any, Any]:
         values = condition.values(block, params)
-        sizes = np.abs(block.weight) @ np.abs(values)
+        sizes = np.abs(block.weight) @ np.abs(values) if not condition.linear else 1.0
         slope = condition.slope(block, params, block.weight) if jacobian else 0.0
         return block.weight @ values, sizes, slope
 

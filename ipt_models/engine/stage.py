@@ -11,6 +11,7 @@ from ..blocks.block import Array, Block, Cell
 from ..blocks.rows import Rows
 from ..blocks.sums import add, gram
 from .dual import Dual
+from .linalg import Curvature
 
 # An index that stands for infinity: every link has reached its limit, and its square is finite.
 LIMIT = 1e150
@@ -32,6 +33,8 @@ class Solution:
 
     coefs: Array
     limits: tuple[Array, ...] = ()
+    # Near these coefficients, to save a search that starts from them its first Hessian.
+    curvature: Curvature | None = None
 
     def indexes(self, design: Array) -> Array:
         indexes = self.coefs @ design.T

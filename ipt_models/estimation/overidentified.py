@@ -80,7 +80,7 @@ class SaddlePoint(Condition):
             return ONE, direction
         direction[:, self.changes[block.cell]] = block[BALANCE] @ self.live[block.cell]
         shift = Dual(direction[:, : self.own.start] @ params[: self.own.start], {SHIFT: 1.0})
-        return self.tilts[block.cell].weight(State(block, self.solutions), shift), direction
+        return self.tilts[block.cell].shifted(State(block, self.solutions), shift), direction
 
     def weight_at(self, params: Array) -> RowFunction:
         return lambda s: self._parts(s.block, params)[0] if s.cell in self.cells else ZERO

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..blocks.block import Block
-from ..blocks.local import LocalSource
 from ..blocks.rows import Rows
 from ..blocks.sums import Range
 from ..data.basis import Basis, find_basis, spreads, to_bases
@@ -49,8 +48,6 @@ from .expansion import Expansion
 from .recipe import Recipe
 
 MATRICES = (BALANCE, PROPENSITY, REGRESSORS, INSTRUMENTS)
-# Wider than this, BLAS uses the cores better than threads over blocks do.
-WIDEST_THREADED = 64
 
 
 class Specification:
@@ -163,9 +160,6 @@ class Specification:
             key: self._design(key, given.formula, kinds[key]) for key, given in self.inputs.items()
         }
         self.names = {key: self.designs[key].names for key in MATRICES if key in self.designs}
-        if isinstance(self.table.source, LocalSource):
-            narrow = all(len(names) <= WIDEST_THREADED for names in self.names.values())
-            self.table.source.threaded = narrow and not self.is_moment
 
     def _design(self, key: str, formula: Formula, kinds: Mapping[str, Kind]) -> Design:
         if key == GROUPS:

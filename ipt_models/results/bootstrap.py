@@ -12,6 +12,7 @@ from scipy import stats
 from ..blocks.block import Array
 from ..data.formula import Scope
 from ..diagnostics.distributions import Distribution, as_points
+from ..engine.stage import Solution
 from ..errors import (
     ConvergenceError,
     DataError,
@@ -69,9 +70,10 @@ class Bootstrap:
 
         def draw(number: int) -> Any:
             try:
-                return fit.again(resampler.apply(fit.rows, generator(entropy, number)))
+                solutions, params = fit.again(resampler.apply(fit.rows, generator(entropy, number)))
             except (OverlapError, ConvergenceError, DataError) as error:
                 return type(error).__name__
+            return {name: Solution(s.coefs, s.limits) for name, s in solutions.items()}, params
 
         outcomes = replicate(draw, reps, n_jobs, progress, "bootstrap")
         solved = {n: outcome for n, outcome in enumerate(outcomes) if not isinstance(outcome, str)}

@@ -37,7 +37,7 @@ class Resampler:
         drawn, start = [], 0
         for block in rows.blocks("The bootstrap"):
             factor, start = every[start : start + len(block)], start + len(block)
-            if factor.all():
+            if self.scheme == "exponential" or factor.all():
                 drawn.append(block.reweighted(factor))
             elif factor.any():
                 drawn.append(block.reweighted(factor).take(np.flatnonzero(factor)))
@@ -46,18 +46,19 @@ class Resampler:
     def _multipliers(self, sizes: Array, random: np.random.Generator) -> Array:
         """They average one in each stratum. Strata can be tiny, so there they are scaled to give
         the variance that n/(n − 1) gives the analytic errors (Rao and Wu's rule, if resampling)."""
+        if self.scheme == "exponential" and not self.stratified:
+            each = [random.standard_exponential(count) for count in sizes]
+            return np.concatenate([draws * (len(draws) / draws.sum()) for draws in each])
         starts, size = sizes.cumsum() - sizes, np.repeat(sizes, sizes)
         if self.scheme == "resample":
             picks = sizes - self.stratified
             chosen = np.repeat(starts, picks) + random.integers(np.repeat(sizes, picks))
             draws = np.bincount(chosen, minlength=len(size)).astype(float)
-        elif self.stratified:
+        else:
             # The limit for two units is to pick one, so keep just short of it.
             shape = np.maximum((size - 2) / size, 0.02)
             draws = random.standard_gamma(shape) + 1e-300
             draws = np.maximum(
                 draws / np.repeat(np.add.reduceat(draws, starts), sizes), 1e-6 / size
             )
-        else:
-            draws = random.standard_exponential(len(size))
         return draws * np.repeat(sizes / np.add.reduceat(draws, starts), sizes)

@@ -56,12 +56,15 @@ class Balancing(Stage):
     def mass(self, state: State) -> Any:
         return self.aim.target(state).value
 
+    def surplus(self, state: State) -> Dual:
+        return self.supplied(state) - self.aim.target(state)
+
     def equations(self, state: State) -> list[Equation]:
-        supplied, wanted = self.supplied(state), self.aim.target(state)
         if self.goal == self.design:
-            both = [Equation(supplied - wanted, self.design)]
+            both = [Equation(self.surplus(state), self.design)]
         else:
-            both = [Equation(supplied, self.design), Equation(-wanted, self.goal)]
+            wanted = self.aim.target(state)
+            both = [Equation(self.supplied(state), self.design), Equation(-wanted, self.goal)]
         return [equation for equation in both if equation.factor is not ZERO]
 
     def _diagnose(
@@ -125,13 +128,28 @@ class Tilt(Balancing):
             return index
         return Dual(np.where(base.value > 1 / np.sqrt(LIMIT), index.value, LIMIT), index.slopes)
 
-    def weight(self, state: State, shift: Dual = ZERO) -> Dual:
+    def _floor_and_excess(self, state: State, shift: Dual = ZERO) -> tuple[Dual, Dual]:
         base = self.base(state)
         index = self._live_index(state, base) + shift
-        return base * (self.floor + index.through(self.link.odds_against))
+        return base * self.floor, base * index.through(self.link.odds_against)
+
+    def shifted(self, state: State, shift: Dual) -> Dual:
+        """The weight of an arm's row, with `shift` added to its index."""
+        floor, excess = self._floor_and_excess(state, shift)
+        return floor + excess
 
     def supplied(self, state: State) -> Dual:
-        return state.once(self, lambda: self.weight(state)) if state.cell == self.cell else ZERO
+        return self._less(state, ZERO)
+
+    def surplus(self, state: State) -> Dual:
+        return self._less(state, self.aim.target(state))
+
+    def _less(self, state: State, amount: Dual) -> Dual:
+        if state.cell != self.cell:
+            return -amount
+        floor, excess = state.once(self, lambda: self._floor_and_excess(state))
+        # The floor often cancels exactly, which keeps the digits of a tiny excess.
+        return floor - amount + excess
 
     def probability(self, state: State) -> Dual:
         """The implied chance of being in the arm."""

@@ -430,3 +430,11 @@ def test_the_data_and_earlier_results_never_change(data, call):
     pd.testing.assert_frame_equal(data, before)
     assert str(first.summary()) == text == str(model.fit().summary())
     assert first.weights.equals(weights)
+
+
+def test_a_formula_of_many_terms():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(1500, 600))).add_prefix("x")
+    terms, outcome = " + ".join(data.columns), data.x0.where(data.index % 10 > 0)
+    result = im.impute("y ~ 1", data.assign(y=outcome), balance=terms).fit()
+    assert result.params.iloc[0] == pytest.approx(data.x0.mean())
