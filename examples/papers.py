@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-# The papers cluster by household, with no small-sample factor.
+# The papers cluster by household, and give reweighted estimates no small-sample factor.
 HOUSEHOLDS = {"cov_type": "cluster", "cov_kwds": {"groups": "household", "use_correction": False}}
 
 

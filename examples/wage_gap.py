@@ -13,10 +13,13 @@ balance = (
 
 
 def column(name, published, function=ipt, data=men, variance="stacked", **options):
-    """Fit the model whose regressors are the keys of `published`. With no gaps, it is least squares."""
+    """The regressors are the keys of `published`. With no gaps, the fit is least squares."""
     formula = "logwage ~ " + " + ".join(published)
     model = function(formula, data, balance=balance, weights="weight", **options)
-    result = model.fit(variance=variance, **HOUSEHOLDS)
+    # The paper's least squares columns alone have the usual small-sample factor.
+    reweighted = "earlytest" in published and data is men
+    errors = HOUSEHOLDS if reweighted else HOUSEHOLDS | {"cov_kwds": {"groups": "household"}}
+    result = model.fit(variance=variance, **errors)
     return [(name, x, (result.params[x], result.bse[x]), published[x]) for x in published]
 
 

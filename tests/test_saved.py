@@ -56,7 +56,10 @@ def test_predicts_in_a_fresh_process(data, tmp_path, remove):
     expected = result.predict(new)
     result.save(tmp_path / "fit.pickle", remove_data=remove)
     new.to_pickle(tmp_path / "new.pickle")
-    code = "import pandas as pd; pd.read_pickle('fit.pickle').predict(pd.read_pickle('new.pickle')).to_pickle('out.pickle')"
+    code = (
+        "from pandas import read_pickle as read;"
+        "read('fit.pickle').predict(read('new.pickle')).to_pickle('out.pickle')"
+    )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     pd.testing.assert_series_equal(pd.read_pickle(tmp_path / "out.pickle"), expected)
 

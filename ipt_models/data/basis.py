@@ -1,7 +1,9 @@
 """A centred, orthonormal, full-rank basis for a matrix, and the way back to the user's units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -60,11 +62,42 @@ class Basis:
             )
 
 
-def spreads(block: Block, keys: Sequence[str]) -> dict[str, Spread]:
-    return {key: Spread.of(block[key], block.weight) for key in keys if key in block.arrays}
+def find_bases(
+    rows: Rows, names: Mapping[str, list[str]], also: Callable[[Block], Any] = lambda block: None
+) -> tuple[dict[str, Basis], Any]:
+    """A basis for each named matrix, and the total of `also` from the same pass.
+
+    Any invertible map gives the same fit, so a pilot's basis will do if it has full rank and no
+    outlier elsewhere dwarfs its scale. That saves a cross-product of all rows.
+    """
+    guesses: dict[str, Basis] = {}
+    if rows.source.in_memory and (pilot := rows.pilot()) is not None:
+        guesses = {key: b for key, b in find_bases(pilot, names)[0].items() if not b.dropped}
+    guessed = set(guesses)
+
+    def measure(
+        block: Block, keys: Collection[str] = names, quick: Collection[str] = guessed
+    ) -> Any:
+        return {
+            key: (len(block), np.vecdot(values.T, values.T))
+            if key in quick
+            else Spread.of(values, block.weight)
+            for key, values in block.arrays.items()
+            if key in keys
+        }
+
+    found, total = rows.total(lambda block: (measure(block), also(block)))
+    for key, guess in list(guesses.items()):
+        (count, squares), parts = found[key], guess.loadings**2
+        if not (squares / count <= 1.001 * parts[0] + 1e4 * parts[1:].sum(axis=0)).all():
+            found |= rows.total(partial(measure, keys=[key], quick=()))
+            del guesses[key]
+    return {
+        key: guesses.get(key) or _basis(rows, key, names[key], found[key]) for key in names
+    }, total
 
 
-def find_basis(rows: Rows, key: str, names: list[str], spread: Spread) -> Basis:
+def _basis(rows: Rows, key: str, names: list[str], spread: Spread) -> Basis:
     covariance = spread.squares / spread.weight
     if not np.isfinite(covariance).all():
         huge = [n for n, v in zip(names, covariance.diagonal(), strict=True) if not np.isfinite(v)]

@@ -140,7 +140,8 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
         before = distribution.sample(only_in(arm.cell, unity))
         after = distribution.sample(distribution.sides[arm.name])
         if np.allclose(before[1], after[1]):
-            if not (distribution.target_known and weighting.problem.is_its_own_target(arm)):
+            is_target = weighting.problem.is_its_own_target(arm) and arm not in weighting.tilts
+            if not (distribution.target_known and is_target):
                 curves[arm.name] = after, {"color": colour, "ls": line}
         else:
             curves[f"{arm.name}, before"] = before, {"color": colour, "ls": ":", "lw": 1.2}

@@ -11,11 +11,11 @@ from ..blocks.rows import Rows
 from ..errors import ConvergenceError, plural
 from .limits import limit_direction
 from .linalg import Curvature
-from .stage import Settings, Solution, Solutions, Stage, State, stage_sums
+from .stage import Settings, Solution, Solutions, Stage, State, stage_slopes, stage_sums
 
 # The search goes this far below the tolerance if it can, so that the tolerance holds in the
 # user's units too.
-POLISH = 1e-3
+POLISH = 1e-2
 # A problem that has a solution seldom needs more iterations, so it is time to ask if it has one.
 PATIENCE = 12
 PILOT = Settings(maxiter=9, tol=1e-4, thorough=False)
@@ -46,7 +46,11 @@ class _Objective:
             if not (enters or first):
                 return None
             state = State(block, solutions, own if hessian else ())
-            total, slopes = stage_sums(stage, state, own)
+            equations = stage.equations(state)
+            total, slopes = (
+                stage_sums(stage, equations, block),
+                stage_slopes(stage, equations, state, own),
+            )
             mass = (block.weight * stage.mass(state)).sum() if first else None
             return (total, slopes, None, mass) if enters else (None, None, total, mass)
 

@@ -1,7 +1,7 @@
 """A stage: equations that are per-row numbers times rows of a design, in linear indexes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -141,14 +141,23 @@ def chain(
     return found
 
 
-def stage_sums(
-    stage: Stage, state: State, stages: Mapping[str, Stage]
-) -> tuple[Array, dict[str, Array] | None]:
-    """A block's sum of the stage's equations, and its derivatives by the varying stages."""
-    total, slopes = np.zeros(stage.width * stage.size), None
-    for factor, design, number in stage.equations(state):
-        left, rows = state.block[design], slice(number * stage.size, (number + 1) * stage.size)
-        total[rows] += (state.block.weight * factor.value) @ left
+def stage_sums(stage: Stage, equations: Sequence[Equation], block: Block) -> Array:
+    total = np.zeros((stage.width, stage.size))
+    for factor, design, number in equations:
+        total[number] += (block.weight * factor.value) @ block[design]
+    return total.ravel()
+
+
+def stage_slopes(
+    stage: Stage, equations: Sequence[Equation], state: State, stages: Mapping[str, Stage]
+) -> dict[str, Array] | None:
+    """The derivatives of `stage_sums` by the coefficients of each varying stage."""
+    slopes = None
+    for factor, design, number in equations:
         if factor.slopes:
-            slopes = add(slopes, chain(left, factor, state, stages, rows, len(total)))
-    return total, slopes
+            rows, height = (
+                slice(number * stage.size, (number + 1) * stage.size),
+                stage.width * stage.size,
+            )
+            slopes = add(slopes, chain(state.block[design], factor, state, stages, rows, height))
+    return slopes

@@ -14,7 +14,7 @@ from .condition import Term
 from .dual import ZERO, Dual, Index
 from .linalg import Bread, Curvature
 from .newton import solve_stage
-from .stage import Settings, Solution, Solutions, Stage, State, chain, stage_sums
+from .stage import Settings, Solution, Solutions, Stage, State, chain, stage_slopes
 
 FINAL = "moments"
 
@@ -83,7 +83,10 @@ class System:
 
         def blocks(block: Block) -> dict[str, Any]:
             state = State(block, solutions, stages)
-            found = {name: stage_sums(stage, state, stages)[1] for name, stage in stages.items()}
+            found = {
+                name: stage_slopes(stage, stage.equations(state), state, stages)
+                for name, stage in stages.items()
+            }
             final = None
             for weight, condition in terms:
                 if (factor := weight(state)) is not ZERO:

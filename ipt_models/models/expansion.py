@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..blocks.block import Block
 from ..blocks.rows import Rows
-from ..data.basis import find_basis, spreads, to_bases
+from ..data.basis import find_bases, to_bases
 from ..data.design import Design
 from ..data.series import PowerSeries
 from ..engine.condition import Condition
@@ -46,6 +46,5 @@ class Expansion:
             return replace(block, arrays=arrays)
 
         rows = rows.map(expand)
-        spread = rows.total(lambda block: spreads(block, [BALANCE]))[BALANCE]
-        terms[BALANCE] = Terms(find_basis(rows, BALANCE, names, spread))
+        terms[BALANCE] = Terms(find_bases(rows, {BALANCE: names})[0][BALANCE])
         return to_bases(rows, {BALANCE: terms[BALANCE].basis}), replace(problem, terms=terms)

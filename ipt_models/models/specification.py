@@ -9,7 +9,7 @@ import numpy as np
 from ..blocks.block import Block
 from ..blocks.rows import Rows
 from ..blocks.sums import Range
-from ..data.basis import Basis, find_basis, spreads, to_bases
+from ..data.basis import Basis, find_bases, to_bases
 from ..data.coding import Coding, Kind
 from ..data.design import Design
 from ..data.formula import (
@@ -247,15 +247,14 @@ class Specification:
         self, rows: Rows, groups: Sequence[str], arms: Sequence[Arm]
     ) -> tuple[dict[Any, Tally], dict[str, Basis]]:
         """One pass for the size of each cell and the spread of each matrix."""
-        keys = list(self.names)
 
         def look(block: Block) -> Any:
             extents = {
                 key: Range.of(block[key]) for key in (KNOWN, EMPHASIS) if key in block.arrays
             }
-            return {block.cell: (len(block), block.weight.sum())}, spreads(block, keys), extents
+            return {block.cell: (len(block), block.weight.sum())}, extents
 
-        tallies, found, extents = rows.total(look)
+        bases, (tallies, extents) = find_bases(rows, self.names, look)
         cells = {cell: Tally(*tallies[cell]) for cell in sorted(tallies)}
         if empty := [arm for arm in arms if arm.cell not in cells]:
             counts = ", ".join(
@@ -273,7 +272,7 @@ class Specification:
                 )
         if EMPHASIS in extents and not extents[EMPHASIS].high[0]:
             raise DataError("target is zero in every row.")
-        return cells, {key: find_basis(rows, key, self.names[key], found[key]) for key in keys}
+        return cells, bases
 
 
 def _samples(recipe: Recipe) -> list[Sample]:

@@ -80,7 +80,7 @@ def refuse_if_unreachable(
             f"{0.0 if abs(value) < noise else value:.7g}"
             for value in (target[j], needed[j], span.low[j], span.high[j])
         )
-        rest = "" if rest == mean else f", which needs {rest} of the weight that is free to move"
+        rest = "" if rest == mean else f" ({rest} in the rows that the arm stands in for)"
         lines.append(f"  {names[j]}: target mean {mean}{rest}; range in the arm [{low}, {high}]")
     if alone[1:]:
         lines.append(f"Also out of range: {listing(names[j] for j in alone[1:])}.")

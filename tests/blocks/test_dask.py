@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from itertools import pairwise
 
 import dask
 import dask.dataframe as dd
@@ -31,7 +32,7 @@ def data():
 
 def partitioned(frame):
     cuts = [0, len(frame) // 5, len(frame) // 5, len(frame) // 2, 7 * len(frame) // 8, len(frame)]
-    pieces = [dask.delayed(frame.iloc[a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]
+    pieces = [dask.delayed(frame.iloc[a:b]) for a, b in pairwise(cuts)]
     return dd.from_delayed(pieces, meta=frame[:0])
 
 

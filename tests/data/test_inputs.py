@@ -406,7 +406,7 @@ def test_too_many_terms_are_refused_before_any_matrix(term):
         {"id": ids, "a": ids % 400, "b": ids // 500, "y": np.where(ids % 2, 1, np.nan)}
     )
     tracemalloc.start()
-    with pytest.raises(DataError, match="(200|160),000") as caught:
+    with pytest.raises(DataError, match=r"(200|160),000") as caught:
         im.ipt("y ~ 1", data, balance=term)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

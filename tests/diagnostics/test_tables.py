@@ -116,7 +116,7 @@ def test_a_variable_of_one_sample(data):
     ).fit()
     assert list(result.cdf("y", [1]).columns) == ["study", "study_se"]
     assert list(result.quantiles("endogenous", [0.5]).columns) == ["auxiliary", "auxiliary_se"]
-    with pytest.raises(im.DataError, match="missing in .* weighted rows"):
+    with pytest.raises(im.DataError, match=r"missing in .* weighted rows"):
         result.cdf("gappy", [1])
 
 

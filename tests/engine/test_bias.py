@@ -74,5 +74,5 @@ def test_every_function_has_a_bias_of_smaller_order(data, call):
 
 @pytest.mark.parametrize("options", [{"quantile": 0.5}, {"instruments": "instrument + other"}])
 def test_where_the_formula_does_not_hold(data, options):
-    with pytest.raises(im.DataError, match="smooth|just-identified"):
+    with pytest.raises(im.DataError, match=r"smooth|just-identified"):
         im.ipt("gappy ~ endogenous", data, balance="x", **options).fit().higher_order_bias()

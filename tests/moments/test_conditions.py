@@ -210,7 +210,7 @@ def test_quantiles_with_negative_weights_or_ties_say_so(data):
     data["gappy"] = data.gappy.where(data.x > 0)
     with pytest.raises(DataError, match="negative weight"):
         im.impute("gappy ~ 1", data, balance="x", quantile=0.5).fit()
-    with pytest.warns(UserWarning, match="Negative weights .* ill-defined"):
+    with pytest.warns(UserWarning, match=r"Negative weights .* ill-defined"):
         im.impute("gappy ~ 1", data, balance="x").fit().quantiles("gappy", [0.5])
     with pytest.warns(UserWarning, match="tied"):
         im.ate("count ~ d", data, balance="x", quantile=0.5).fit()

@@ -275,9 +275,11 @@ def test_size_and_power_of_the_tilt_test(options):
     def test(data):
         return im.att("y ~ d", data, method="ast", **options).fit().tilt_test()
 
+    def rejected(reps, *arguments):
+        return np.mean([test(population(random, *arguments)).pvalue < 0.05 for _ in range(reps)])
+
     random = np.random.default_rng(0)
-    size, power = (
-        np.mean([test(population(random, wrong)).pvalue < 0.05 for _ in range(reps)])
-        for wrong, reps in ((None, 400), ("propensity", 20))
-    )
-    assert abs(size - 0.05) < 0.035 and power > 0.9
+    assert abs(rejected(400, None, 30_000) - 0.05) < 0.035
+    # As the manual says, it is conservative in small samples.
+    assert rejected(300, None) < 0.07
+    assert rejected(20, "propensity") > 0.9

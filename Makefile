@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Extra requirements, such as PINS="statsmodels==0.14.* pandas==2.*".
+PINS ?=
+BIN = $(VENV)/bin
+
+.PHONY: example test lint docs benchmark replicate
+.PRECIOUS: $(VENV)/has-%
+
+example: $(VENV)/has-examples
+	$(BIN)/python examples/card.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-dev
+	$(BIN)/sphinx-build -q -W -E docs docs/_build/html
+
+benchmark: $(VENV)/has-benchmark
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/larger_than_memory.py
+
+replicate: $(VENV)/has-parallel
+	$(BIN)/python -m ipt_models.simulation
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]" $(foreach pin,$(PINS),"$(pin)")
+	@touch $@
