@@ -127,3 +127,8 @@ def test_files_of_every_format_version_open(version):
         loaded.predict(fresh.model.data.frame[loaded.weights > 0]), fresh.fittedvalues
     )
     assert "Poisson" in str(loaded.summary())
+
+
+def test_an_unfitted_model_can_go_to_another_process(data, call):
+    model = call(data, "np.sin(x)")
+    assert pickle.loads(pickle.dumps(model)).fit().params.equals(model.fit().params)

@@ -47,6 +47,21 @@ def sum_by_label(labels: Sequence[Array], values: Array) -> tuple[list[Array], A
 
 
 @dataclass
+class SumsByLabel:
+    labels: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, labels: Array, values: Array) -> "SumsByLabel":
+        [distinct], sums = sum_by_label([labels], values)
+        return cls(distinct, sums)
+
+    def __add__(self, other: "SumsByLabel") -> "SumsByLabel":
+        labels = np.concatenate([self.labels, other.labels])
+        return SumsByLabel.of(labels, np.concatenate([self.sums, other.sums]))
+
+
+@dataclass
 class Spread:
     """Weighted means and centred cross-products, pooled without cancellation."""
 

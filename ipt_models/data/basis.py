@@ -99,10 +99,12 @@ def find_bases(
 
 def _basis(rows: Rows, key: str, names: list[str], spread: Spread) -> Basis:
     covariance = spread.squares / spread.weight
-    if not np.isfinite(covariance).all():
-        huge = [n for n, v in zip(names, covariance.diagonal(), strict=True) if not np.isfinite(v)]
-        raise DataError(f"The terms {listing(huge)} are too large to square. Rescale them.")
     mean, variance = spread.mean, covariance.diagonal()
+    if (
+        extreme := ~np.isfinite(variance + mean**2) | ((mean != 0) & (variance + mean**2 < 1e-290))
+    ).any():
+        terms = listing(np.array(names)[extreme].tolist())
+        raise DataError(f"The terms {terms} are too large or too small to square. Rescale them.")
     magnitude = np.sqrt(variance + mean**2)
     flat = variance <= (ROUNDING * magnitude) ** 2
     constants = np.flatnonzero(flat & (mean != 0))

@@ -27,6 +27,8 @@ class Design:
     coding: Coding
     # Declared levels that no row has, and factors with a single level.
     unused: list[str] = field(default_factory=list)
+    # Of numeric factors, for a partition in which one is missing throughout.
+    widths: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, formula: Formula, kinds: Mapping[str, Kind]) -> "Design":
@@ -36,7 +38,8 @@ class Design:
         unused = [name for name, each in levels.items() if len(each) == 1]
         for name, each in levels.items():
             unused += [f"{name}[{lost}]" for lost in set(kinds[name].order or ()).difference(each)]
-        return cls(formula.factors, levels, coding, sorted(unused))
+        widths = {name: kind.width for name, kind in kinds.items()}
+        return cls(formula.factors, levels, coding, sorted(unused), widths)
 
     @property
     def names(self) -> list[str]:
@@ -48,7 +51,16 @@ class Design:
 
     def filler(self, part: Part, rows: Array | None, key: str) -> Filler:
         """A function from positions among `rows` to their matrix, in column-major order."""
-        values = {name: factor_values(f, part, rows, key) for name, f in self.factors.items()}
+        values = {}
+        for name, factor in self.factors.items():
+            # In new data, a category may come as plain numbers.
+            factor = replace(factor, role="category") if name in self.levels else factor
+            value = factor_values(factor, part, rows, key)
+            if value is None:
+                nothing = np.zeros(len(part.frame), dtype=np.int8)
+                blank = np.broadcast_to(nothing[:, None], (len(nothing), self.widths.get(name, 1)))
+                value = Categories(nothing - 1, []) if name in self.levels else blank
+            values[name] = value
         products = [
             [self._piece(name, values[name], contrast) for name, contrast in product.items()]
             for product in self.coding.products
@@ -73,12 +85,6 @@ class Design:
             if value.values == [False, True]:
                 return value.codes > 0, None
             raise DataError(f"The term {name!r} must hold numbers, not {listing(value.values, 3)}.")
-        if not isinstance(value, Categories):
-            # No row of this part could be evaluated, or numbers stand for the categories.
-            distinct, codes = np.unique(value, return_inverse=True)
-            value = (
-                Categories(codes, distinct.tolist()) if value.any() else Categories(codes - 1, [])
-            )
         return value.codes, np.vstack([contrast[self.numbered(name, value)], 0 * contrast[:1]]).T
 
     def numbered(self, name: str, value: Categories) -> list[int]:
@@ -121,7 +127,7 @@ def _fill_product(out: Array, pieces: list[tuple[Array, Array | None]], position
     return len(product)
 
 
-def factor_values(factor: Factor, part: Part, rows: Array | None, key: str) -> Array | Categories:
+def factor_values(factor: Factor, part: Part, rows: Array | None, key: str) -> Any:
     """Evaluate once for each formula, however many passes read the part."""
     if (key, factor.name) not in part.cache:
         part.cache[key, factor.name] = evaluate(factor, part, rows)
@@ -179,6 +185,7 @@ def _check_partitionable(factor: Factor, part: Part, rows: Array | None) -> None
         value = evaluate(factor, Part(part.sample, part.frame.take(positions)), None)
         if isinstance(value, Categories):
             return np.array([*map(repr, value.values)])[value.codes]
+        assert value is not None
         return value
 
     positions = np.arange(len(part.frame)) if rows is None else np.flatnonzero(rows)
@@ -196,6 +203,11 @@ def _settled(factor: Factor, kind: Kind | None) -> Kind:
         return kind
     if kind.implicit:
         refuse_numbers_as_text(factor.name, kind.levels)
+    if len(set(map(str, kind.levels))) < len(kind.levels):
+        raise DataError(
+            f"{factor.name!r} has the same levels both as text and as numbers: "
+            f"{listing(kind.levels)}. Give it one type throughout."
+        )
     if len(kind.levels) > MOST_TERMS + 1:
         raise too_many_levels(factor, len(kind.levels))
     return replace(kind, levels=kind.sorted_levels())

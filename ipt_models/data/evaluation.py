@@ -38,13 +38,13 @@ class Categories:
     implicit: bool = False
 
 
-def evaluate(factor: Factor, part: Part, rows: Array | None) -> Array | Categories:
-    """Values for every row of the part. Those among `rows` that have a gap get zero."""
+def evaluate(factor: Factor, part: Part, rows: Array | None) -> Array | Categories | None:
+    """Values for every row of the part: zero where `rows` has a gap, or None if all do."""
     usable = present(part, factor.labels, rows)
     if factor.role == "gap":
         return np.zeros(len(part.frame)) if usable is None else ~usable
     if not count(part, usable):
-        return np.zeros(len(part.frame))
+        return None
     if factor.source is None:
         [label] = factor.labels
         kind = read_column(part, label).kind

@@ -7,6 +7,8 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,8 +59,17 @@ class Scope:
         self.used[name] = self.names[name]
         return self.used[name]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A module cannot be pickled, only imported again.
+        modules = {k: v.__name__ for k, v in self.used.items() if isinstance(v, ModuleType)}
+        return _scope_of, ({k: v for k, v in self.used.items() if k not in modules}, modules)
+
     def release(self) -> None:
         self.names = self.used
+
+
+def _scope_of(names: dict[str, Any], modules: dict[str, str]) -> Scope:
+    return Scope(names | {name: import_module(module) for name, module in modules.items()})
 
 
 @dataclass

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Block, Part
-from ..blocks.local import LocalSource
 from ..blocks.rows import Rows
 from ..errors import DataError
 from .columns import clean, count
@@ -65,15 +64,17 @@ def attach_labels(
 ) -> tuple[Rows, dict[Any, int]]:
     """Give each block these labels. Also returns the gaps found in each column, if any."""
     outside: dict[tuple[str, int], pd.Series] = {}
+    given = {key: list(each) for key, each in given.items()}
     for key, each in given.items():
         for number, (sample, value) in enumerate(zip(table.samples, each, strict=True)):
             if isinstance(value, str):
                 sample.column(key, value)
-            elif value is not None and isinstance(table.source, LocalSource):
+            elif value is not None and table.source.in_memory:
                 scratch = sample.copy()
                 outside[key, number] = scratch.frame[scratch.column(argument_of(key), value)]
             elif value is not None:
-                raise DataError(f"With a Dask DataFrame, {argument_of(key)} must be a column name.")
+                # Workers see only columns. Each fit's get new names, as earlier results are lazy.
+                each[number] = sample.column(f"{argument_of(key)} {len(sample.added)}", value)
     columns = {value for each in given.values() for value in each if isinstance(value, str)}
     layout, several = table.layout, len(table.samples) > 1
 

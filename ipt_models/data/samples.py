@@ -1,5 +1,6 @@
 """The user's tables, and the arrays given beside them, as frames that are ours to extend."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -121,7 +122,9 @@ class Sample:
         return given
 
     def add(self, label: Any, values: Any) -> Any:
-        self.frame[label] = self._aligned(str(label).strip("<>"), values)
+        values = self._aligned(str(label).strip("<>"), values)
+        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+            self.frame[label] = values
         self.added.append(label)
         return label
 

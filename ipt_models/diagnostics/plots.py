@@ -10,10 +10,13 @@ import pandas as pd
 
 from ..blocks.block import Array
 from ..engine.stage import State
+from ..engine.system import solve_stages
 from ..errors import DataError, require
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
 from ..weighting.balancing import only_in, unity
+from ..weighting.methods import Method, plan
+from ..weighting.problem import Target
 from .distributions import Distribution
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -90,6 +93,7 @@ def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) 
         ax.stairs(shares, edges, color=colour, ls=line, lw=1.5, gid=name)
 
 
+@np.errstate(all="ignore")
 def plot_weights(fit: Fit, ax: Any) -> Any:
     blocks, samples = fit.rows.blocks("A plot of the weights"), {}
     problem, solutions = fit.setup.weighting.problem, fit.system.solutions
@@ -107,11 +111,21 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
     return _finish(ax, "Weight, relative to the arm's mean", "Share of the arm's rows")
 
 
+@np.errstate(all="ignore")
 def plot_overlap(fit: Fit, ax: Any) -> Any:
-    problem, found = fit.setup.weighting.problem, fit.setup.weighting.propensity()
+    weighting, solutions = fit.setup.weighting, fit.system.solutions
+    problem, found = weighting.problem, weighting.propensity()
+    if found is None and problem.target is not Target.MEANS:
+        # Imputation fits no propensity, but is the method that most needs the check.
+        weighting = plan(problem, Method("ipw", fit.setup.method.link))
+        assert weighting.likelihoods is not None
+        solutions = solve_stages(
+            weighting.likelihoods.stages, fit.rows, fit.choices.settings, {}, {}
+        )
+        found = weighting.propensity()
     if found is None:
-        raise DataError("Imputation fits no propensity, so there is no overlap to plot.")
-    (names, chances), solutions = found, fit.system.solutions
+        raise DataError("Linear calibration has no propensity, so there is no overlap to plot.")
+    names, chances = found
     blocks = [
         b for b in fit.rows.blocks("An overlap plot") if problem.propensity_design in b.arrays
     ]

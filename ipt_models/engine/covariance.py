@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Block
-from ..blocks.rows import Rows, stack
-from ..blocks.sums import sum_by_label
-from ..errors import DataError, plural
+from ..blocks.rows import Rows
+from ..blocks.sums import SumsByLabel
+from ..errors import DataError
 
 RowValues = Callable[[Block], Array]
 
@@ -61,16 +61,15 @@ class Dependence:
         return found
 
     def _clustered(self, rows: Rows, values: RowValues, n_params: int | None) -> Covariance:
-        def counted(block: Block) -> Array:
-            return np.column_stack([values(block), np.ones(len(block))])
-
         def products(labels: Sequence[Array], sums: Array) -> tuple[Array, int, float]:
             return *_products(labels, sums[:, :-1]), sums[:, -1].sum()
 
         ways: list[tuple[str, ...]] = [(key,) for key in self.clusters]
         total, counts = np.zeros(()), []
         for way in ways if len(ways) == 1 else [*ways, self.clusters]:
-            matrix, clusters, count = _over_units(rows, counted, way, way, products)
+            matrix, clusters, count = _over_units(
+                rows, lambda b: _with_count(values(b)), way, way, products
+            )
             if clusters < 2:
                 raise DataError(
                     f"All {count:,.0f} rows are in one cluster; clustered errors need at least 2."
@@ -85,21 +84,17 @@ class Dependence:
         assert self.stratum is not None
         keys = (self.stratum, *self.clusters)
 
-        def tally(labels: Sequence[Array], sums: Array) -> list[Any]:
-            return [sum_by_label(labels[:1], np.column_stack([sums, np.ones(len(sums))]))]
+        def tally(labels: Sequence[Array], sums: Array) -> SumsByLabel:
+            return SumsByLabel.of(labels[0], _with_count(sums))
 
-        def counted(block: Block) -> Array:
-            return np.column_stack([values(block), np.ones(len(block))])
-
-        [strata], sums = sum_by_label(
-            *stack(_over_units(rows, counted, keys, self.clusters, tally))
-        )
+        found = _over_units(rows, lambda b: _with_count(values(b)), keys, self.clusters, tally)
+        strata, sums = found.labels, found.sums
         units = sums[:, -1]
         if lonely := int((units < 2).sum()):
             unit = "cluster" if self.clusters else "row"
             raise DataError(
                 f"Of {len(strata):,} strata, {lonely:,} hold just one {unit}, which gives no "
-                f"variance. Merge each with a similar stratum, so that all have {plural(2, unit)}."
+                f"variance. Merge each with a similar stratum, so that all have two."
             )
         means, lookup = sums[:, :-2] / units[:, None], pd.Index(strata)
         factors = np.sqrt(units / (units - 1)) if self.correction else np.ones(len(units))
@@ -128,6 +123,10 @@ def _over_units(
     if clusters:
         return rows.total_by(labelled, then)
     return rows.total(lambda block: then(*labelled(block)))
+
+
+def _with_count(values: Array) -> Array:
+    return np.column_stack([values, np.ones(len(values))])
 
 
 def _products(labels: Sequence[Array], sums: Array) -> tuple[Array, int]:

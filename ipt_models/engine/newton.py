@@ -147,10 +147,7 @@ def _pilot_solution(stage: Stage, rows: Rows, earlier: Solutions) -> Solution | 
 
 def _direction(curvature: Curvature, gradient: Array, tol: float) -> tuple[Array, bool]:
     """Newton's step, and whether the gradient points where the objective has no curvature."""
-    step = curvature.inverse @ gradient
-    if step @ gradient < 0:
-        # Only the Cauchy likelihood can be convex in places.
-        step = -step
+    step = curvature.ascent @ gradient
     if curvature.flat.size:
         rest = curvature.flat @ (curvature.flat.T @ gradient)
         if (size := np.linalg.norm(rest)) > tol / 2:
@@ -182,7 +179,7 @@ def _line_search(
         slope = trial.gradient @ step
         if slope >= 0:
             return trial
-        if -slope < rise / 2 and trial.gradient @ curvature.inverse @ trial.gradient < rise / 2:
+        if -slope < rise / 2 and trial.gradient @ curvature.ascent @ trial.gradient < rise / 2:
             return trial
         share /= 4 if -slope > 100 * rise else 2
     return None

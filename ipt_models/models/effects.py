@@ -81,7 +81,7 @@ def _prepare(recipe: Recipe) -> Setup:
     treatment = treatment_factor(spec)
     spec.add_groups(treatment)
     spec.add_balance()
-    overlap = isinstance(recipe["target"], str) and recipe["target"] == "overlap"
+    overlap = recipe.wants_overlap
     if estimand == "wate" and not overlap:
         spec.add_numbers(EMPHASIS, "target", required=[0])
     spec.read()
@@ -142,8 +142,8 @@ def ate(
     Examples
     --------
     >>> ate("lwage ~ nearc4", card, balance="black + south + smsa").fit().params.round(3)
-    Intercept    6.229
-    nearc4       0.043
+    Intercept    6.238
+    nearc4       0.039
     dtype: float64
     """
     own = {"balance": balance, "treatment": treatment, "method": method}
@@ -176,8 +176,8 @@ def att(
     Examples
     --------
     >>> att("lwage ~ black", card, balance="educ + age + south", method="ast").fit().params.round(3)
-    Intercept    6.203
-    black       -0.186
+    Intercept    6.206
+    black       -0.188
     dtype: float64
     """
     own = {"balance": balance, "treatment": treatment, "method": method, "focal": focal}
@@ -202,7 +202,7 @@ def atc(
     --------
     >>> atc("lwage ~ nearc4", card, balance="black + south + smsa").fit().params.round(3)
     Intercept    6.155
-    nearc4       0.043
+    nearc4       0.047
     dtype: float64
     """
     own = {"balance": balance, "treatment": treatment, "method": method, "focal": focal}
@@ -233,8 +233,8 @@ def wate(
     --------
     >>> model = wate("lwage ~ nearc4", card, balance="black + south", target="overlap")
     >>> model.fit().params.round(3)
-    Intercept    6.180
-    nearc4       0.100
+    Intercept    6.178
+    nearc4       0.101
     dtype: float64
     """
     own = {"balance": balance, "target": target, "treatment": treatment, "method": method}

@@ -94,14 +94,12 @@ def _columns(sample: Sample, argument: str, values: Any) -> Columns:
             )
     if len(dict(named)) < len(named):
         raise DataError(f"The columns of {argument} must have distinct names.")
-    if argument in ("balance", "propensity"):
+    columns = Columns({name: sample.add(f"{name} ({argument})", values) for name, values in named})
+    for name, column in named if argument in ("balance", "propensity") else ():
         # The constant is always included.
-        named = [
-            (name, column)
-            for name, column in named
-            if name not in ("const", "Intercept") or np.ptp(column)
-        ]
-    return Columns({name: sample.add(f"{name} ({argument})", column) for name, column in named})
+        if name in ("const", "Intercept") and not np.ptp(column):
+            del columns[name]
+    return columns
 
 
 class IPT(_MissingDataModel):
@@ -120,7 +118,7 @@ class IPT(_MissingDataModel):
     Examples
     --------
     >>> IPT(card.IQ, None, card[["educ", "black"]]).fit().params.round(1)
-    const    98.6
+    const    99.0
     dtype: float64
     """
 
@@ -133,7 +131,7 @@ class IPW(_MissingDataModel):
     Examples
     --------
     >>> IPW(card.IQ, None, card[["educ", "black"]]).fit().params.round(1)
-    const    98.6
+    const    99.8
     dtype: float64
     """
 
@@ -146,7 +144,7 @@ class AIPW(_MissingDataModel):
     Examples
     --------
     >>> AIPW(card.IQ, None, card[["educ", "black"]], variant="hiw").fit().params.round(1)
-    const    98.6
+    const    99.0
     dtype: float64
     """
 
@@ -159,7 +157,7 @@ class Imputation(_MissingDataModel):
     Examples
     --------
     >>> Imputation(card.IQ, None, card[["educ", "black"]]).fit().params.round(1)
-    const    98.6
+    const    99.1
     dtype: float64
     """
 
@@ -189,7 +187,7 @@ def ipt(formula: Specified, data: Any = None, *, balance: str, **options: Unpack
     --------
     >>> result = ipt("lwage ~ black + IQ", card, balance="black*(educ + lwage)").fit()
     >>> print(f"{result.params['black']:.3f} ({result.bse['black']:.3f})")
-    -0.200 (0.025)
+    -0.208 (0.023)
     """
     return IPT.build(
         Recipe.of_call("ipt", formula, {"data": data}, options, balance=balance), _prepare
@@ -205,7 +203,7 @@ def ipw(formula: Specified, data: Any = None, *, balance: str, **options: Unpack
     Examples
     --------
     >>> ipw("IQ ~ 1", card, balance="educ + black", link="probit").fit().params.round(1)
-    Intercept    98.6
+    Intercept    99.8
     dtype: float64
     """
     return IPW.build(
@@ -222,7 +220,7 @@ def aipw(formula: Specified, data: Any = None, *, balance: str, **options: Unpac
     Examples
     --------
     >>> aipw("IQ ~ 1", card, balance="educ + black", variant="ctd").fit().params.round(1)
-    Intercept    98.6
+    Intercept    99.0
     dtype: float64
     """
     return AIPW.build(

@@ -103,6 +103,12 @@ class MomentModel(Model):
         bare.outline(None, self.formula, self.endog_names, self.exog_names, self.predictor)
         return bare
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What was prepared holds closures, so a copy in another process reads the data again.
+        if self.recipe is None:
+            raise DataError("The model's data were removed, so only its results can be pickled.")
+        return self.build, (self.recipe, self._prepare)
+
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
         twin.__dict__.update(vars(self))

@@ -78,6 +78,10 @@ class Recipe:
     def __getitem__(self, name: str) -> Any:
         return self.arguments.get(name, DEFAULTS.get(name))
 
+    @property
+    def wants_overlap(self) -> bool:
+        return isinstance(self["target"], str) and self["target"] == "overlap"
+
     def method(self, name: Any, choices: Collection[str] = PLANNERS) -> Method:
         if name not in choices and name in PLANNERS:
             raise DataError(

@@ -100,7 +100,7 @@ def attrition(
     >>> model = attrition("second ~ first", panel, fresh, balance="first", refresh="second")
     >>> model.fit().params.round(2)
     Intercept   -0.00
-    first        0.60
+    first        0.61
     dtype: float64
     """
     frames, own = (

@@ -91,13 +91,15 @@ class Specification:
         """A column of numbers, in the samples where it is `required` or `optional`."""
         [where] = domain.values()
         given = self.recipe[argument]
-        each = [given] if len(where) == 1 else per_sample(argument, given, self._at(where))
-        if len(where) > 1 and not isinstance(given, str):
-            labels = [
-                self.samples[n].add(f"<{argument}>", v) for n, v in zip(where, each, strict=True)
-            ]
-        else:
+        if len(where) == 1 or isinstance(given, str) or np.isscalar(given):
             labels = [self.column(number, argument, given) for number in where]
+        else:
+            # One factor reads both samples, so their columns need one label.
+            samples = self._at(where)
+            labels = [
+                sample.add(f"<{argument}>", sample.frame[sample.column(argument, each)])
+                for sample, each in zip(samples, per_sample(argument, given, samples), strict=True)
+            ]
         formula = Formula.of(Factor.of_column(labels[0], role="number"))
         self.inputs[key] = Input(formula, domain.get("required", ()), domain.get("optional", ()))
 
@@ -142,7 +144,7 @@ class Specification:
             if self.method.name == "ipt":
                 factors = propensity.factors | balance.factors
                 balance = Formula(union(balance.terms, propensity.terms), factors)
-            if self.method.name != "ipt" or isinstance(self.recipe["target"], str):
+            if self.method.name != "ipt" or self.recipe.wants_overlap:
                 self.inputs[PROPENSITY] = Input(propensity, self.everywhere, fillable=True)
         self.inputs[BALANCE] = Input(balance, self.everywhere, fillable=True)
         if self.method.known:

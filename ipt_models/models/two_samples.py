@@ -68,7 +68,7 @@ def combine(
     >>> south, rest = card[card.south == 1], card[card.south == 0]
     >>> model = combine("lwage ~ 1", south[["educ", "age"]], rest, balance="educ + age")
     >>> model.fit().params.round(3)
-    Intercept    6.331
+    Intercept    6.325
     dtype: float64
     """
     frames = {"study": study, "auxiliary": auxiliary}
@@ -110,8 +110,8 @@ def tsiv(
     >>> wages, schooling = card[::2].drop(columns="educ"), card[1::2].drop(columns="lwage")
     >>> model = tsiv("lwage ~ educ", wages, schooling, instruments="nearc4", balance="nearc4")
     >>> model.fit().params.round(2)
-    Intercept    3.80
-    educ         0.19
+    Intercept    4.04
+    educ         0.17
     dtype: float64
     """
     own = {"balance": balance, "method": method, "compatible": compatible}

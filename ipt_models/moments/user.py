@@ -54,8 +54,8 @@ class Moment:
     ...     return np.column_stack([gap, gap**2 - params[1]])
     >>> moment = Moment(psi, start={"mean": 100, "variance": 200})
     >>> ipt(moment, card, balance="educ + black", observed=card.IQ.notna()).fit().params.round(1)
-    mean         98.6
-    variance    282.5
+    mean         99.0
+    variance    267.1
     dtype: float64
     """
 
@@ -84,7 +84,7 @@ class SeparableMoment:
     ...     lambda rows, params: rows.wage, lambda rows, params: params[0] * rows.wage, {"ratio": 1}
     ... )
     >>> att(ratio, card, treatment="black", balance="educ + age + south").fit().params.round(3)
-    ratio    0.832
+    ratio    0.829
     dtype: float64
     """
 

@@ -28,9 +28,10 @@ class FirstStage:
     >>> first.stages
     ['tilt (control)', 'tilt (treated)']
     >>> first["tilt (treated)"].params.round(2)
-    Intercept    0.79
-    age          0.01
-    south       -0.97
+    term
+    Intercept    0.48
+    age          0.03
+    south       -0.96
     Name: coef, dtype: float64
     """
 

@@ -40,6 +40,7 @@ class Inference(LikelihoodModelResults):
     def __init__(self, model: Any, params: Array, covariance: Array, facts: dict[str, Any]) -> None:
         super().__init__(model, params, normalized_cov_params=covariance, scale=1.0)
         self.nobs, self.cov_type, self.use_t = facts["nobs"], facts["cov_type"], facts["use_t"]
+        self.cov_kwds = {"description": f"{self.cov_type} errors, {facts['variance']} variance."}
         self.df_model = len(params) - self.k_constant
         self.df_resid = self.nobs - len(params)
         self.df_resid_inference = facts["freedom"] or self.df_resid

@@ -51,11 +51,15 @@ class Report(Summary):
 
     def __init__(self, grids: Sequence[Grid], notes: Sequence[str] = ()) -> None:
         super().__init__()
-        self._grids, self._notes = grids, [f"[{n}] {note}" for n, note in enumerate(notes, 1)]
+        self._grids = grids
         self.tables = [
             SimpleTable([list(line) for line in grid.lines], title=grid.title) for grid in grids
         ]
-        self.extra_txt = "\n".join(self._notes) or None
+        self.extra_txt = "\n".join(f"[{n}] {note}" for n, note in enumerate(notes, 1)) or None
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -38,12 +38,12 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
     --------
     >>> result = ipt("lwage ~ black + IQ", card, balance="black*(educ + lwage)").fit()
     >>> result.params.round(3)
-    Intercept    5.768
-    black       -0.200
+    Intercept    5.781
+    black       -0.208
     IQ           0.005
     dtype: float64
     >>> result.nobs, result.ess.round().tolist()
-    (3010, [1252.0])
+    (3010, [1604.0])
     """
 
     def __init__(
@@ -109,7 +109,7 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         --------
         >>> result = ipt("lwage ~ black + IQ", card, balance="black*(educ + lwage)").fit()
         >>> result.nonlinear_test(lambda params: np.exp(params["black"]) - 1).effect.round(3)
-        array([-0.181])
+        array([-0.188])
         """
         return self._results.delta_method(fn, value)
 
@@ -222,6 +222,7 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         still work; per-row attributes become None."""
         self._ledger = Ledger(None, self._ledger.complete(per_row=False))
         self._results.model = self.model.without_data()
+        self._facts = self._facts | {"cov_kwds": {}}
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open file, as plain versioned data in a pickle."""

@@ -39,7 +39,8 @@ class WeightedResults:
         """The fitted probability of being complete, treated or in the study sample.
 
         With several treatments it has a column for each. Under IPT each arm has its own tilt, and
-        a row gets that of its own arm. Imputation has none, and gives None.
+        a row gets that of its own arm. Raking gives the chance of being from the sample, in an even
+        mix of it and the population. Imputation has none, and gives None.
         """
         return self._per_row("propensity")
 
@@ -75,8 +76,8 @@ class WeightedResults:
         >>> result.balance_table("age").loc["complete", ["target", "before", "after"]].round(2)
               target  before  after
         term
-        educ   13.26   13.93  13.26
-        age    28.12   28.40  28.76
+        educ   13.26   13.92  13.26
+        age    28.12   28.38  28.44
         """
         return self._balance(terms, layout, Scope.of_caller())
 
@@ -113,7 +114,7 @@ class WeightedResults:
         >>> result.cdf("wage", [500]).round(3)
                control  control_se  treated  treated_se  difference  difference_se
         wage
-        500.0    0.502       0.014    0.673       0.018       0.171          0.020
+        500.0    0.527       0.016     0.67       0.018       0.143          0.021
         """
         points = as_points("points", points)
         return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).cdf(points)

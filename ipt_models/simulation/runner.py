@@ -83,7 +83,7 @@ def simulate(
     >>> table[["sd", "coverage", "failures"]].round(2)
                  sd  coverage  failures
     estimator
-    IPT        0.01      0.95         0
+    IPT        0.01      0.92         0
     """
     chosen = dict(design.estimators if estimators is None else estimators)
     if not chosen:

@@ -61,9 +61,9 @@ class _Logit(Link):
         return self
 
     def probability(self, index: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.minimum(-index, 700))
+        odds = np.exp(-index)
         probability = 1 / (1 + odds)
-        return probability, odds * probability * probability
+        return probability, probability / (1 + 1 / odds)
 
     def odds_against(self, index: Array) -> tuple[Array, Array]:
         odds = np.exp(-index)

@@ -45,7 +45,11 @@ def refuse_if_unreachable(
         return usable(block) if block.cell == arm.cell else None
 
     wanted = shortfall.needed / shortfall.target[0]
-    hull = Hull(rows, points, columns, wanted, shortfall.signed, settings.tol)
+    if not np.isfinite(wanted).all():
+        return
+    # Below this, rounding could pass for a proof.
+    tol = max(settings.tol, 1e-11) * max(1, np.abs(wanted).max() / 10)
+    hull = Hull(rows, points, columns, wanted, shortfall.signed, tol)
     if not (hull.fails(range(len(names))) or shortfall.separated):
         return
     opening = f"The {arm.title} rows cannot be weighted to represent the target"
@@ -67,7 +71,7 @@ def refuse_if_unreachable(
     if shortfall.signed:
         # Weights of either sign reach any mean, unless the term is constant in the arm.
         beyond[span.high - span.low > 1e-8 * spread] = 0
-    alone = [j for j in np.argsort(-beyond) if beyond[j] > settings.tol]
+    alone = [j for j in np.argsort(-beyond) if beyond[j] > tol]
     if alone or not hull.fails(range(len(names))):
         chosen, proven = alone[:1] or list(range(len(names))), bool(alone)
     else:

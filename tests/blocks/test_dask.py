@@ -172,8 +172,10 @@ def test_gaps_limits_and_failures(data):
 def test_results_stay_lazy(data):
     frame = dd.from_pandas(data, npartitions=4)
     options = {"balance": "x + z", "method": "aipw"}
-    lazy = im.att("gappy ~ d", frame, weights=2 * frame.w, subset=frame.age > 20, **options).fit()
-    eager = im.att("gappy ~ d", data, weights="w", subset=data.age > 20, **options).fit()
+    lazy = im.att("gappy ~ d", frame, weights=2 * frame.w, subset=frame.age > 20, **options)
+    lazy = lazy.fit("cluster", {"groups": frame.cluster})
+    eager = im.att("gappy ~ d", data, weights="w", subset=data.age > 20, **options)
+    eager = eager.fit("cluster", {"groups": data.cluster})
     for name in ("weights", "propensity", "influence", "resid"):
         assert dask.is_dask_collection(getattr(lazy, name))
         pd.testing.assert_frame_equal(

@@ -6,8 +6,6 @@ from matplotlib import pyplot
 
 import ipt_models as im
 
-from ..support import CALLS
-
 
 @pytest.fixture(autouse=True)
 def _close_figures():
@@ -22,7 +20,7 @@ def test_every_function_draws_every_plot(data, call):
         result.plot_weights,
         lambda ax: result.plot_distribution("x", ax=ax),
     ]
-    for plot in plots + [result.plot_overlap] * (call is not CALLS["impute"]):
+    for plot in [*plots, result.plot_overlap]:
         figure, ax = pyplot.subplots()
         assert plot(ax=ax) is figure
         assert ax.get_xlabel() and ax.get_legend().get_texts()

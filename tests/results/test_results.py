@@ -185,3 +185,9 @@ def test_compare(data):
     ).as_text()
     assert f"{ours.params.x:.4f}***" in text and f"({ours.bse.x:.4f})" in text
     assert text.index("OLS") < text.index("IPT") and "\nd " in text
+
+
+def test_predicting_a_category_that_comes_as_a_number(data):
+    data["level"] = pd.Categorical(data.level, [2, 1, 0])
+    result = im.ipt("y ~ level", data, balance="x").fit()
+    assert result.predict({"level": [0]}).item() == pytest.approx(data.y[data.level == 0].mean())
