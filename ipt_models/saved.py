@@ -13,8 +13,9 @@ import numpy as np
 
 from .data.coding import Coding
 from .data.design import Design
-from .data.formula import Factor, Scope
+from .data.formula import Factor
 from .data.samples import is_dask
+from .data.scope import Scope
 from .data.transforms import Transform
 from .errors import DataError
 from .estimation.fit import Fit

@@ -1,10 +1,8 @@
-import matplotlib
 import pytest
 from hypothesis import settings
 
 from .support import CALLS, make_data
 
-matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -37,6 +37,11 @@ class Column:
         return self.values.dtype.kind if isinstance(self.values, np.ndarray) else "O"
 
 
+def factorize(values: Any) -> tuple[Array, Any]:
+    """Codes and distinct values, of any array that a `Column` may hold."""
+    return pd.factorize(pd.Series(values, copy=False))
+
+
 def read_column(part: Part, label: Any) -> Column:
     key = ("column", label)
     if key not in part.cache:
@@ -110,7 +115,7 @@ def numbers(part: Part, label: Any, rows: Array | None) -> Array:
         values = column.values if rows is None else column.values[rows]
         raise DataError(
             f"The column {label!r} must hold numbers, but holds {values.dtype} values such as "
-            f"{listing(pd.unique(values[:1000]).tolist()[:5])}. Convert it with pd.to_numeric."
+            f"{listing(factorize(values[:1000])[1].tolist()[:5])}. Convert it with pd.to_numeric."
         )
     if not column.finite:
         refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")

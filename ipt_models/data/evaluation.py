@@ -13,6 +13,7 @@ from ..errors import DataError
 from .columns import (
     clean,
     count,
+    factorize,
     numbers,
     present,
     read_column,
@@ -131,7 +132,7 @@ def _interpret(factor: Factor, result: Any, part: Part, rows: Array | None) -> A
             f"The term {factor.name!r} holds {column.values.dtype} values. Convert it to real "
             f"numbers, or write C({factor.name}) for a category each."
         )
-    codes, distinct = pd.factorize(column.values)
+    codes, distinct = factorize(column.values)
     is_categorical = isinstance(column.values, pd.Categorical)
     implicit = not (declared or is_categorical)
     if len(distinct) > MOST_TERMS + 1:

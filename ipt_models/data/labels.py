@@ -9,7 +9,7 @@ import pandas as pd
 from ..blocks.block import Array, Block, Part
 from ..blocks.rows import Rows
 from ..errors import DataError
-from .columns import clean, count
+from .columns import clean, count, factorize
 from .samples import Sample, is_dask
 from .table import Table
 
@@ -102,7 +102,7 @@ def attach_labels(
             values = np.arange(len(part.frame)) + ((part.partition or 0) << 32)
         # A label in one sample never matches a label in the other.
         if part.whole:
-            return 2 * pd.factorize(values)[0] + part.sample
+            return 2 * factorize(values)[0] + part.sample
         if several:
             return np.array([f"{part.sample}:{value}" for value in values], dtype=object)
         return np.asarray(values)

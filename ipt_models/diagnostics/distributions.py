@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -121,14 +122,13 @@ class Distribution:
             if not widths[-1] > 1e-13 * np.abs(values).max():
                 raise DataError(f"{self.name!r} is constant among the {side} rows.")
             warn_of_ties(max(int((values == each).sum()) for each in estimates[-1]), len(values))
-        terms = self._terms(Quantiles, _values, len(levels))
-        for _, condition in terms:
-            assert isinstance(condition, Quantiles)
-            condition.levels, condition.bandwidths = levels, widths
+        terms = self._terms(partial(Quantiles, levels, widths), _values, len(levels))
         system = self.fit.with_moment(self.rows, terms, np.concatenate(estimates))
         return self._table(system, pd.Index(levels, name="level"))
 
-    def _terms(self, kind: type[Summary], read: Callable[[Block], Array], width: int) -> list[Term]:
+    def _terms(
+        self, kind: Callable[..., Summary], read: Callable[[Block], Array], width: int
+    ) -> list[Term]:
         weighting, shape = self.fit.setup.weighting, (len(self.sides), width)
         slots: dict[Cell, int] = {arm.cell: slot for slot, arm in enumerate(self.arms)}
         terms = [Term(weighting.weight, kind(read, slots, shape))]

@@ -11,6 +11,7 @@ from ..engine.dual import ZERO
 from ..engine.stage import State
 from ..estimation.fit import Fit
 from ..moments.linear import regressors_of_arms
+from ..weighting.problem import Target
 
 LARGEST = 10
 
@@ -19,7 +20,8 @@ def _totals(fit: Fit) -> tuple[dict[Cell, Any], float]:
     """Each arm's sums, and the target's total weight."""
     solutions, weight, target = fit.system.solutions, fit.weight, fit.setup.weighting.target
     groups = fit.setup.weighting.problem.target_groups
-    only_groups = fit.setup.weighting.problem.goal_design != "balance"
+    # A refreshment sample supplies means, but adds nobody to the target.
+    refreshed = fit.setup.weighting.problem.target is Target.REFRESHMENT
 
     def sums(block: Block) -> Any:
         state, arms = State(block, solutions), {}
@@ -32,7 +34,7 @@ def _totals(fit: Fit) -> tuple[dict[Cell, Any], float]:
                 Range.of(values),
                 Largest.of(LARGEST, values, values),
             )
-        counted = block.cell.group in groups or not only_groups
+        counted = block.cell.group in groups or not refreshed
         return arms, (block.weight * target(state).value).sum() * counted
 
     return fit.rows.total(sums)

@@ -108,7 +108,7 @@ def solve_stage(
             if (at_limit := _jump_to_limit(objective, point, step, settings.tol)) is not None:
                 point, last_length, last_distance = at_limit, inf, inf
                 continue
-        if finished or iteration == settings.maxiter or (stuck and stage.linear):
+        if finished or iteration == settings.maxiter or (stage.linear and (stuck or iteration > 4)):
             break
         if (stuck or iteration == PATIENCE) and not (diagnosed or solved):
             diagnosed = True
@@ -132,8 +132,8 @@ def solve_stage(
     raise ConvergenceError(
         f"The {stage.name} did not converge in {plural(iteration, 'iteration')}: its equations are "
         f"{point.distance:.2g} standard deviations from holding, and tol is {settings.tol:.2g}. "
-        + ("Raise maxiter, or use" if iteration == settings.maxiter else "Use")
-        + " fewer or less extreme terms, or the logit link."
+        + ("Raise maxiter. " if iteration == settings.maxiter else "")
+        + stage.advice
     )
 
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..blocks.block import Array
 from ..data.basis import Basis
+from ..data.binding import bind
 from ..data.design import Design
-from ..data.formula import Terms, bind, parse_terms, union
+from ..data.formula import Terms, parse_terms, union
 from ..data.layout import Input
 from ..errors import DataError, OverlapError, listing
 from ..estimation.setup import Setup
 from ..weighting.problem import BALANCE, GOAL, Target
+from .assembly import assemble
 from .missing import COMPLETE, add_one_sample_model
 from .model import MomentModel
 from .recipe import Options, Recipe, Specified
@@ -120,7 +122,7 @@ def _prepare(recipe: Recipe) -> Setup:
     spec.inputs[BALANCE] = Input(bind(terms, spec.samples, recipe.scope), [0])
     spec.read()
     goal = _goal(targets, spec.designs[BALANCE])
-    setup = spec.finish(["all"], [COMPLETE], Target.MEANS, {"Target": "known means"})
+    setup = assemble(spec, ["all"], [COMPLETE], Target.MEANS, {"Target": "known means"})
     basis = setup.weighting.problem.terms[BALANCE].basis
     refuse_inconsistent(goal, basis, COMPLETE.name)
     row = (goal - basis.shift) @ basis.whitener

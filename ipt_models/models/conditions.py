@@ -62,7 +62,7 @@ def choose_condition(
     return Linear(regressors, instruments, shares), names, "Instrumental variables"
 
 
-def horvitz_thompson(
+def final_terms(
     condition: Condition, rows: Rows, weighting: Weighting, normalize: bool
 ) -> list[Term]:
     """The final equations; unless `normalize`, they divide each arm's total by the target's."""

@@ -16,6 +16,7 @@ from ..errors import DataError, listing, plural
 from ..estimation.setup import Setup
 from ..moments.linear import OUTCOME, REGRESSORS, Share
 from ..weighting.problem import Arm
+from .assembly import assemble
 from .effects import named_factor, treatment_arms, treatment_factor
 from .model import MomentModel
 from .recipe import Options, Recipe
@@ -77,7 +78,7 @@ def _cross_sections(recipe: Recipe) -> Setup:
     ]
     shares = {arm.group: Share(1, True) if arm.group % 2 else Share(-1, False) for arm in arms}
     labels = _labels("cross-sections", groups, post, periods)
-    return spec.finish([arm.name for arm in arms], arms, frozenset([2, 3]), labels, shares)
+    return assemble(spec, [arm.name for arm in arms], arms, frozenset([2, 3]), labels, shares)
 
 
 def _labels(kind: str, arms: list[Arm], post: Factor, periods: list[Any]) -> dict[str, str]:
@@ -112,8 +113,12 @@ def _panel(recipe: Recipe) -> Setup:
     arms = _two_arms(spec, treatment)
     if not spec.table.source.in_memory:
         spec.table.source.passes += long.table.source.passes + 1
-    return spec.finish(
-        [arm.name for arm in arms], arms, frozenset([1]), _labels("panel", arms, post, periods)
+    return assemble(
+        spec,
+        [arm.name for arm in arms],
+        arms,
+        frozenset([1]),
+        _labels("panel", arms, post, periods),
     )
 
 

@@ -3,7 +3,8 @@
 import re
 from typing import Any, Unpack
 
-from ..data.formula import Factor, bind_factor
+from ..data.binding import bind_factor
+from ..data.formula import Factor
 from ..data.layout import GROUPS
 from ..errors import DataError, listing
 from ..estimation.setup import Setup
@@ -11,6 +12,7 @@ from ..moments.linear import REGRESSORS
 from ..moments.user import SeparableMoment
 from ..weighting.methods import PLANNERS
 from ..weighting.problem import EMPHASIS, Arm, Target
+from .assembly import assemble
 from .model import MomentModel
 from .recipe import Options, Recipe, Specified
 from .specification import Specification
@@ -98,7 +100,7 @@ def _prepare(recipe: Recipe) -> Setup:
     elif estimand != "ate":
         focal = arms[_focal(recipe, spec.designs[GROUPS].levels[treatment.name])]
         target, labels["Target"] = frozenset([focal.group]), focal.detail or focal.name
-    return spec.finish([arm.name for arm in arms], arms, target, labels)
+    return assemble(spec, [arm.name for arm in arms], arms, target, labels)
 
 
 def _focal(recipe: Recipe, levels: list[Any]) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.formula import Scope
+from ..data.scope import Scope
 from ..results.prediction import Predictor
 from .recipe import Recipe
 

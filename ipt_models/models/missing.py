@@ -3,14 +3,14 @@
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
-import pandas as pd
 
-from ..data.formula import Columns
+from ..data.arrays import add_columns
 from ..data.samples import Sample, is_dask
 from ..errors import DataError, listing
 from ..estimation.setup import Setup
 from ..moments.user import SeparableMoment
 from ..weighting.problem import Arm
+from .assembly import assemble
 from .model import MomentModel
 from .recipe import Options, Recipe, Specified
 from .specification import Specification
@@ -40,7 +40,7 @@ def _prepare(recipe: Recipe) -> Setup:
             )
     spec.add_balance()
     spec.read()
-    return spec.finish(["all"], [COMPLETE], frozenset([0]), {})
+    return assemble(spec, ["all"], [COMPLETE], frozenset([0]), {})
 
 
 class _MissingDataModel(MomentModel):
@@ -49,14 +49,14 @@ class _MissingDataModel(MomentModel):
     def __init__(self, endog: Any, exog: Any, balance: Any, **options: Unpack[Options]) -> None:
         sample = Sample.like("data", [endog, exog, balance])
         exog = np.ones(len(sample.frame)) if exog is None else exog
-        model = (_columns(sample, "endog", endog), _columns(sample, "exog", exog))
+        model = (add_columns(sample, "endog", endog), add_columns(sample, "exog", exog))
         if len(model[0]) != 1:
             raise DataError(f"endog must be one column, not {len(model[0])}.")
         given: dict[str, Any] = dict(options)
         for argument in ("propensity", "instruments"):
             if given.get(argument) is not None:
-                given[argument] = _columns(sample, argument, given[argument])
-        terms = _columns(sample, "balance", balance)
+                given[argument] = add_columns(sample, argument, given[argument])
+        terms = add_columns(sample, "balance", balance)
         self._adopt(
             Recipe.of_call(self._function, model, {"data": sample.frame}, given, balance=terms),
             _prepare,
@@ -66,40 +66,17 @@ class _MissingDataModel(MomentModel):
     def from_formula(
         cls, formula: Specified, data: Any = None, *, balance: str, **options: Unpack[Options]
     ) -> Self:
-        """The model from a formula; the same as the lower-case function."""
+        """The model from a formula; the same as the lower-case function.
+
+        Examples
+        --------
+        >>> IPW.from_formula("IQ ~ 1", card, balance="educ").fit().nobs
+        3010
+        """
         return cls.build(
             Recipe.of_call(cls._function, formula, {"data": data}, options, balance=balance),
             _prepare,
         )
-
-
-def _columns(sample: Sample, argument: str, values: Any) -> Columns:
-    """Add an array's columns to the sample, under statsmodels' names for them."""
-    if isinstance(values, str) or np.ndim(values) not in (1, 2):
-        raise DataError(
-            f"{argument} must be an array of one or two dimensions. For formulas, use from_formula."
-        )
-    if isinstance(values, pd.DataFrame):
-        named = [(str(name), column) for name, column in values.items()]
-    elif isinstance(values, pd.Series) and values.name is not None:
-        named = [(str(values.name), values)]
-    else:
-        each = [values] if np.ndim(values) == 1 else list(np.asanyarray(values).T)
-        named, letter = [], {"endog": "y", "exog": "x", "instruments": "z"}.get(argument, "t")
-        for column in each:
-            number = 1 + sum(name != "const" for name, _ in named)
-            ones = argument != "endog" and len(named) < number and pd.Series(column).eq(1).all()
-            named.append(
-                ("const" if ones else letter + str(number) * (argument != "endog"), column)
-            )
-    if len(dict(named)) < len(named):
-        raise DataError(f"The columns of {argument} must have distinct names.")
-    columns = Columns({name: sample.add(f"{name} ({argument})", values) for name, values in named})
-    for name, column in named if argument in ("balance", "propensity") else ():
-        # The constant is always included.
-        if name in ("const", "Intercept") and not np.ptp(column):
-            del columns[name]
-    return columns
 
 
 class IPT(_MissingDataModel):

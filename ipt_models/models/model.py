@@ -12,9 +12,9 @@ from statsmodels.base.model import Model
 
 from ..blocks.block import Array
 from ..blocks.rows import Rows
-from ..data.formula import Scope
-from ..data.labels import STRATUM, attach_labels, cluster_ways, per_sample
+from ..data.labels import attach_labels
 from ..data.layout import gap_error
+from ..data.scope import Scope
 from ..engine.covariance import Dependence
 from ..engine.stage import Settings
 from ..errors import DataError, check_choice, check_count, check_fraction, check_keywords
@@ -25,6 +25,7 @@ from ..moments.linear import OFFSET, OUTCOME, REGRESSORS
 from ..results.ledger import Ledger
 from ..results.prediction import Predictor
 from ..results.statsmodels_wrapper import Results
+from .dependence import read_dependence
 from .metadata import ModelData
 from .recipe import Recipe
 
@@ -153,6 +154,12 @@ class MomentModel(Model):
             If no weights can balance an arm.
         ConvergenceError
             If any equations were left unsolved.
+
+        Examples
+        --------
+        >>> model = ipt("lwage ~ IQ", card, balance="educ + lwage")
+        >>> model.fit("cluster", {"groups": "age"}, use_t=True).df_resid_inference
+        10
         """
         check_keywords("fit()", unknown, FIT_KEYWORDS)
         if isinstance(cov_type, str) and cov_type.lower() in ("hc0", "hc1"):
@@ -161,7 +168,8 @@ class MomentModel(Model):
         settings = Settings(check_count("maxiter", maxiter, 0), check_fraction("tol", tol))
         check_choice("variance", variance, VARIANCES)
         check_choice("overidentified", overidentified, ("gmm", "saddlepoint"))
-        cov_kwds, before = dict(cov_kwds or {}), self.setup.table.source.passes
+        cov_kwds = dict(cov_kwds or {})
+        other_passes = self.setup.table.source.passes - self.setup.passes
         model, rows, dependence = self._labelled(cov_type, cov_kwds)
         setup = model.setup
         fit = Fit.of(setup, rows, Choices(settings, dependence, variance, overidentified))
@@ -175,9 +183,7 @@ class MomentModel(Model):
             "freedom": covariance.freedom,
             "degree": setup.degree,
             "criterion": setup.criterion,
-            "passes": setup.passes
-            + setup.table.source.passes
-            - (before if model is self else setup.passes),
+            "passes": setup.table.source.passes - other_passes * (model is self),
         }
         return Results(model, fit.params, covariance.matrix, facts, Ledger(fit, {}))
 
@@ -185,27 +191,8 @@ class MomentModel(Model):
         self, cov_type: str, cov_kwds: dict[str, Any]
     ) -> tuple["MomentModel", Rows, Dependence]:
         """The rows with their clusters and strata; in a new model, if gaps in those drop rows."""
-        for key in cov_kwds:
-            check_choice("cov_kwds key", key, ("groups", "strata", "use_correction"))
-        groups, strata = cov_kwds.get("groups"), cov_kwds.get("strata")
-        if groups is not None and cov_type != "cluster":
-            raise DataError(f'groups needs cov_type="cluster"; {cov_type} would ignore it.')
-        if cov_type == "cluster" and groups is None and strata is None:
-            raise DataError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
-        table, labels = self.setup.table, {}
-        if groups is not None:
-            labels = {
-                f"cluster {n}": way for n, way in enumerate(cluster_ways(groups, table.samples))
-            }
-        clusters = tuple(labels)
-        if strata is not None:
-            if len(clusters) > 1:
-                raise DataError("strata cannot be combined with two-way clusters.")
-            labels[STRATUM] = per_sample("strata", strata, table.samples)
-        correction = bool(cov_kwds.get("use_correction", True))
-        dependence = Dependence(
-            clusters, None if strata is None else STRATUM, cov_type == "HC1", correction
-        )
+        table = self.setup.table
+        labels, dependence = read_dependence(cov_type, cov_kwds, table.samples)
         if not labels:
             return self, self.setup.rows, dependence
         rows, gaps = attach_labels(table, self.setup.rows, labels)

@@ -6,8 +6,8 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ..data.formula import Scope
 from ..data.samples import as_frame
+from ..data.scope import Scope
 from ..errors import DataError, check_choice, check_count, check_fraction, check_keywords
 from ..moments.user import Moment, SeparableMoment
 from ..weighting.links import as_link
@@ -95,9 +95,6 @@ class Recipe:
                 raise DataError(f"{argument}= applies to {' and '.join(methods)}, not to {name}.")
         self._exclude("known_propensity", "propensity")
         self._exclude("quantile", "family", "instruments")
-        if name == "ipw":
-            # IPW would not use the expanded balance terms.
-            self._exclude("degree", "propensity", "known_propensity")
         if isinstance(self["degree"], str):
             check_choice("degree", self["degree"], ["auto"])
             if name not in ("ipw", "impute"):

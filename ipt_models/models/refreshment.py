@@ -10,6 +10,7 @@ from ..data.layout import Input
 from ..errors import DataError, listing
 from ..estimation.setup import Setup
 from ..weighting.problem import BALANCE, GOAL, Arm, Target
+from .assembly import assemble
 from .calibration import ONLY_A_TILT, refuse_inconsistent
 from .missing import add_one_sample_model
 from .model import MomentModel
@@ -49,8 +50,13 @@ def _prepare(recipe: Recipe) -> Setup:
         return replace(block, arrays=arrays | {GOAL: goal})
 
     rows = spec.table.rows(spec.designs).map(arrange)
-    setup = spec.finish(
-        ["panel", "refreshment"], [STAYERS], Target.REFRESHMENT, {"Target": "first wave"}, rows=rows
+    setup = assemble(
+        spec,
+        ["panel", "refreshment"],
+        [STAYERS],
+        Target.REFRESHMENT,
+        {"Target": "first wave"},
+        rows=rows,
     )
     problem = setup.weighting.problem
     basis = problem.terms[BALANCE].basis

@@ -1,4 +1,4 @@
-"""Collects a model's formulas, reads the data, and assembles what the engine needs."""
+"""Collects a call's formulas and columns, and reads the data with them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,52 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.block import Block
-from ..blocks.rows import Rows
-from ..blocks.sums import Range
-from ..data.basis import Basis, find_bases, to_bases
+from ..data.binding import bind, bind_factor, scope_values
 from ..data.coding import Coding, Kind
 from ..data.design import Design
-from ..data.formula import (
-    Columns,
-    Factor,
-    Formula,
-    bind,
-    bind_factor,
-    parse_model,
-    parse_terms,
-    scope_values,
-    union,
-)
+from ..data.formula import Columns, Factor, Formula, parse_model, parse_terms, union
 from ..data.labels import per_sample
 from ..data.layout import GROUPS, Input, Layout, SampleLayout
 from ..data.samples import Sample, as_frame
 from ..data.table import Table
 from ..errors import DataError, listing
-from ..estimation.setup import Setup
-from ..moments.linear import INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS, Share
+from ..moments.linear import INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS
 from ..moments.user import Moment, SeparableMoment
-from ..weighting.methods import Method, plan
+from ..weighting.methods import Method
 from ..weighting.problem import (
     BALANCE,
-    EMPHASIS,
     KNOWN,
     PROPENSITY,
-    Arm,
-    Problem,
-    Tally,
-    Target,
-    Terms,
 )
-from .conditions import choose_condition, horvitz_thompson
-from .expansion import Expansion
 from .recipe import Recipe
 
 MATRICES = (BALANCE, PROPENSITY, REGRESSORS, INSTRUMENTS)
 
 
 class Specification:
-    """Use in order: the `add_` methods, `read`, then `finish`."""
+    """Use in order: the `add_` methods, then `read`."""
 
     def __init__(self, recipe: Recipe, method: Method, samples: list[Sample] | None = None) -> None:
         self.recipe, self.method = recipe, method
@@ -184,98 +162,6 @@ class Specification:
         coding = Coding([kind.name], {}, [{kind.name: np.array([[0.0], [1.0]])}])
         return Design(formula.factors, {kind.name: kind.levels}, coding)
 
-    def finish(
-        self,
-        groups: Sequence[str],
-        arms: Sequence[Arm],
-        target: frozenset[int] | Target,
-        labels: Mapping[str, str],
-        shares: Mapping[int, Share] | None = None,
-        rows: Rows | None = None,
-    ) -> Setup:
-        recipe, method = self.recipe, self.method
-        lost = [
-            level
-            for key in (REGRESSORS, INSTRUMENTS)
-            if key in self.designs
-            for level in self.table.unrepresented_levels(key, self.designs[key])
-        ]
-        rows = rows or self.table.rows(self.designs)
-        expansion = None
-        if recipe["degree"] is not None:
-            expansion = Expansion(rows, self.designs[BALANCE], recipe["degree"])
-            rows = expansion.rows
-        cells, bases = self._survey(rows, groups, arms)
-        if lost:
-            raise DataError(
-                f"The levels {listing(lost)} occur only in incomplete rows, so their coefficients "
-                "cannot be estimated. Merge them with other levels."
-            )
-        terms = {key: Terms(bases[key], self._implied(key)) for key in MATRICES[:2] if key in bases}
-        rows, problem = to_bases(rows, bases), Problem(groups, arms, target, cells, terms)
-        condition, names, model = choose_condition(recipe, rows, bases, shares)
-        if expansion is not None:
-            rows, problem = expansion.apply(rows, problem, method, condition)
-
-        weighting = plan(problem, method)
-        final = horvitz_thompson(condition, rows, weighting, method.normalize)
-        if method.normalize and (shares or isinstance(recipe.formula, SeparableMoment)):
-            weighting.rescale()
-            final[0] = final[0]._replace(weight=weighting.weight)
-        notes = self.table.notes + self.notes
-        if unused := self.designs[BALANCE].unused:
-            notes.append(
-                f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}."
-            )
-        labels = {"Model": model, "Method": _method_title(method), **labels}
-        if method.name != "impute":
-            labels["Link"] = "known propensity" if method.known else method.link.name
-        setup = Setup(
-            self.table, rows, method, weighting, final, names, labels, notes, self.designs
-        )
-        setup.family = getattr(condition, "family", None)
-        if expansion is not None:
-            setup.degree, setup.criterion = expansion.degree, expansion.criterion
-            labels["Series degree"] = str(setup.degree)
-        recipe.scope.release()
-        return setup
-
-    def _implied(self, key: str) -> dict[str, Any]:
-        spare = len(self.names[key]) - len(self.designs[key].names)
-        mixes = self.designs[key].reference_columns()
-        return {name: np.pad(mix, (0, spare)) for name, mix in mixes.items()}
-
-    def _survey(
-        self, rows: Rows, groups: Sequence[str], arms: Sequence[Arm]
-    ) -> tuple[dict[Any, Tally], dict[str, Basis]]:
-        """One pass for the size of each cell and the spread of each matrix."""
-
-        def look(block: Block) -> Any:
-            extents = {
-                key: Range.of(block[key]) for key in (KNOWN, EMPHASIS) if key in block.arrays
-            }
-            return {block.cell: (len(block), block.weight.sum())}, extents
-
-        bases, (tallies, extents) = find_bases(rows, self.names, look)
-        cells = {cell: Tally(*tallies[cell]) for cell in sorted(tallies)}
-        if empty := [arm for arm in arms if arm.cell not in cells]:
-            counts = ", ".join(
-                f"{tally.rows:,} {'' if cell.complete else 'incomplete '}{groups[cell.group]}"
-                for cell, tally in cells.items()
-            )
-            raise DataError(
-                f"The {empty[0].title} arm has 0 complete rows. There are {counts} rows."
-            )
-        for key, argument, most in ((KNOWN, "known_propensity", 1), (EMPHASIS, "target", np.inf)):
-            if key in extents and not 0 <= extents[key].low[0] <= extents[key].high[0] <= most:
-                raise DataError(
-                    f"{argument} must lie in [0, {most}], but runs from {extents[key].low[0]:g} "
-                    f"to {extents[key].high[0]:g}."
-                )
-        if EMPHASIS in extents and not extents[EMPHASIS].high[0]:
-            raise DataError("target is zero in every row.")
-        return cells, bases
-
 
 def _samples(recipe: Recipe) -> list[Sample]:
     if recipe.frames.get("data", ()) is None and isinstance(recipe.formula, str):
@@ -293,11 +179,3 @@ def _samples(recipe: Recipe) -> list[Sample]:
 def _of_columns(columns: Columns, intercept: bool) -> Formula:
     factors = (Factor.of_column(label, name, "number") for name, label in columns.items())
     return Formula.of(*factors, intercept=intercept)
-
-
-def _method_title(method: Method) -> str:
-    if method.name == "aipw":
-        return f"AIPW ({method.variant})"
-    if not method.normalize:
-        return "IPW (Horvitz-Thompson)"
-    return "Imputation" if method.name == "impute" else method.name.upper()

@@ -7,6 +7,7 @@ from ..estimation.setup import Setup
 from ..moments.linear import Share
 from ..moments.user import Moment, SeparableMoment
 from ..weighting.problem import Arm
+from .assembly import assemble
 from .model import MomentModel
 from .recipe import Options, Recipe, Specified
 from .specification import Specification
@@ -35,7 +36,7 @@ def _prepare(recipe: Recipe) -> Setup:
     pooled = bool(recipe["compatible"])
     labels = {"Target": "both samples" if pooled else "study population"}
     target = frozenset([0, 1] if pooled else [1])
-    return spec.finish([arm.name for arm in ARMS], arms, target, labels, shares)
+    return assemble(spec, [arm.name for arm in ARMS], arms, target, labels, shares)
 
 
 def combine(

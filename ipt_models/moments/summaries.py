@@ -1,6 +1,7 @@
 """Means, distribution functions and quantiles of several sets of rows at once."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -50,8 +51,10 @@ class Quantiles(Summary):
     """Holds the influence only: the quantiles themselves come from sorting."""
 
     well_scaled = False
-    levels: Array
-    bandwidths: list[float]
+
+    def __init__(self, levels: Array, bandwidths: list[float], *summary: Any) -> None:
+        super().__init__(*summary)
+        self.levels, self.bandwidths = levels, bandwidths
 
     def _residuals(self, block: Block, own: Array) -> Array:
         return self.levels - (self.read(block) <= own)

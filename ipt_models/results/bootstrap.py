@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ..blocks.block import Array
-from ..data.formula import Scope
+from ..data.scope import Scope
 from ..diagnostics.distributions import Distribution, as_points
 from ..engine.stage import Solution
 from ..errors import (

@@ -10,8 +10,9 @@ from ..blocks.block import Array, Part
 from ..data.coding import Kind
 from ..data.columns import present
 from ..data.design import Design
-from ..data.formula import Factor, Formula, Scope
+from ..data.formula import Factor, Formula
 from ..data.samples import Sample, as_frame, is_dask
+from ..data.scope import Scope
 from ..data.table import filler_with_gaps
 from ..errors import DataError, check_fraction
 

@@ -15,7 +15,7 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from statsmodels.stats.contrast import ContrastResults
 
 from ..blocks.block import Array
-from ..data.formula import Scope
+from ..data.scope import Scope
 from ..errors import DataError, check_fraction
 from .first_stage import FirstStage
 from .inference import Inference, chi_squared_test
@@ -62,7 +62,14 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         return self.summary().as_html()
 
     def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
-        """The covariance of ``params``, of some of them, or of linear combinations."""
+        """The covariance of ``params``, of some of them, or of linear combinations.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.cov_params().shape
+        (2, 2)
+        """
         names = self.model.exog_names
         if column is None:
             matrix = self._results.cov_params(r_matrix, **options)
@@ -114,11 +121,25 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         return self._results.delta_method(fn, value)
 
     def j_test(self) -> ContrastResults:
-        """Test the overidentifying restrictions: ``statistic``, ``pvalue`` and ``df``."""
+        """Test the overidentifying restrictions: ``statistic``, ``pvalue`` and ``df``.
+
+        Examples
+        --------
+        >>> model = ipt("lwage ~ IQ", card, instruments="nearc2 + nearc4", balance="lwage")
+        >>> model.fit().j_test().df
+        1
+        """
         return self._test("j_test")
 
     def tilt_test(self) -> ContrastResults:
-        """The Wald test that AST's tilts are zero, as they are if the propensity model is right."""
+        """The Wald test that AST's tilts are zero, as they are if the propensity model is right.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
+        >>> result.tilt_test().df
+        3
+        """
         return self._test("tilt_test")
 
     def _test(self, name: str) -> ContrastResults:
@@ -136,6 +157,12 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
             the fitted values are returned.
         offset : str or array_like, optional
             Needed if the model has an offset and `exog` lacks its column.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.predict({"IQ": [90, 110]}).round(2).tolist()
+        [6.19, 6.34]
         """
         predictor = self._predictor()
         if exog is None:
@@ -147,7 +174,14 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *, offset: Any = None
     ) -> Prediction:
-        """As :meth:`predict`, with standard errors and intervals for the mean."""
+        """As :meth:`predict`, with standard errors and intervals for the mean.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.get_prediction({"IQ": [100]}).conf_int().round(2)
+        array([[6.25, 6.28]])
+        """
         predictor = self._predictor()
         if exog is None:
             exog, offset = self.model.regressors_and_offset()
@@ -177,7 +211,14 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Report:
-        """The fit as a table: print it, or call ``as_latex``, ``as_html`` or ``as_csv``."""
+        """The fit as a table: print it, or call ``as_latex``, ``as_html`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.summary().as_latex().splitlines()[0]
+        '\\begin{center}'
+        """
         names = self.model.exog_names if xname is None else xname
         if len(names) != len(self.params):
             raise DataError(f"xname has {len(names)} names for {len(self.params)} coefficients.")
@@ -194,7 +235,14 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> summary2.Summary:
-        """As :meth:`summary`, with DataFrames in its ``tables``."""
+        """As :meth:`summary`, with DataFrames in its ``tables``.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.summary2().tables[1].index.tolist()
+        ['Intercept', 'IQ']
+        """
         report = self.summary(yname, xname, title, alpha)
         table = summary2.summary_params(self._results, xname=xname, alpha=alpha, use_t=self.use_t)
         notes = self._ledger["description"]["notes"]
@@ -219,13 +267,30 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
 
     def remove_data(self) -> None:
         """Let go of everything that has a value for each row. Summaries, tests and predictions
-        still work; per-row attributes become None."""
+        still work; per-row attributes become None.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.remove_data()
+        >>> result.weights is None
+        True
+        """
         self._ledger = Ledger(None, self._ledger.complete(per_row=False))
         self._results.model = self.model.without_data()
         self._facts = self._facts | {"cov_kwds": {}}
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a path or an open file, as plain versioned data in a pickle."""
+        """Write the results to a path or an open file, as plain versioned data in a pickle.
+
+        Examples
+        --------
+        >>> import io
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.save(file := io.BytesIO())
+        >>> Results.load(io.BytesIO(file.getvalue())).nobs
+        3010
+        """
         if remove_data:
             self.remove_data()
         save_pickle(self, fname)

@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.formula import Formula, Scope, bind, bind_factor, parse_terms
+from ..data.binding import bind, bind_factor
+from ..data.formula import Formula, parse_terms
 from ..data.samples import is_dask
+from ..data.scope import Scope
 from ..diagnostics import plots
 from ..diagnostics.balance import balance_table, comparison_table
 from ..diagnostics.distributions import Distribution, as_points
@@ -55,7 +57,14 @@ class WeightedResults:
         return self._ledger["weights_summary"]["ess"].copy()
 
     def weights_summary(self) -> pd.DataFrame:
-        """For each arm: its rows, effective size, extreme shares, and zero and negative weights."""
+        """For each arm: its rows, effective size, extreme shares, and zero and negative weights.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.weights_summary().loc["complete", "rows"].item()
+        2061
+        """
         return self._ledger["weights_summary"].copy()
 
     def balance_table(self, terms: str | None = None, *, layout: str = "long") -> pd.DataFrame:
@@ -120,7 +129,14 @@ class WeightedResults:
         return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).cdf(points)
 
     def quantiles(self, variable: str, levels: Any, *, target: bool = False) -> pd.DataFrame:
-        """Each arm's quantiles, laid out as :meth:`cdf`. The errors use a kernel density."""
+        """Each arm's quantiles, laid out as :meth:`cdf`. The errors use a kernel density.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
+        >>> result.quantiles("wage", [0.25, 0.5]).difference.tolist()
+        [-100.0, -115.0]
+        """
         levels = as_points("levels", levels)
         return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).quantiles(
             levels
@@ -148,12 +164,27 @@ class WeightedResults:
             Processes, as in joblib; -1 uses every core.
         progress : bool, optional
             Whether to show a bar. By default it shows on a terminal.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.bootstrap(99, seed=0).conf_int().round(2)
+                      0     1
+        Intercept  5.37  5.65
+        IQ         0.01  0.01
         """
         fit = self._ledger.fit
         return Bootstrap(fit, partial(_distribution, fit), reps, seed, scheme, n_jobs, progress)
 
     def higher_order_bias(self) -> pd.Series:
-        """The estimated O(1/N) bias of ``params``: the IPT paper's eq. (54), on all stages."""
+        """The estimated O(1/N) bias of ``params``: the IPT paper's eq. (54), on all stages.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> (result.higher_order_bias() / result.bse).round(2).tolist()
+        [0.01, -0.01]
+        """
         fit = self._ledger.fit
         system = fit.saddle or fit.system
         if not system.terms[0].condition.smooth:
@@ -166,21 +197,44 @@ class WeightedResults:
         return pd.Series(higher_order_bias(system, fit.choices.dependence), index=fit.setup.names)
 
     def plot_balance(self, terms: str | None = None, *, ax: Any = None) -> Any:
-        """A Love plot of :meth:`balance_table`'s standardised differences. Returns the Figure."""
+        """A Love plot of :meth:`balance_table`'s standardised differences. Returns the Figure.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
+        >>> figure = result.plot_balance("south + smsa")
+        """
         return plots.plot_balance(self._balance(terms, "long", Scope.of_caller()), ax)
 
     def plot_weights(self, *, ax: Any = None) -> Any:
-        """A histogram of each arm's weights. Returns the Figure."""
+        """A histogram of each arm's weights. Returns the Figure.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
+        >>> figure = result.plot_weights()
+        """
         return plots.plot_weights(self._ledger.fit, ax)
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
-        """A histogram of the fitted propensity in each group. Returns the Figure."""
+        """A histogram of the fitted propensity in each group. Returns the Figure.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
+        >>> figure = result.plot_overlap()
+        """
         return plots.plot_overlap(self._ledger.fit, ax)
 
     def plot_distribution(self, variable: str, *, smoothing: float = 1.0, ax: Any = None) -> Any:
         """A variable's density in each arm, before and after weighting, and in the target.
 
         `smoothing` multiplies Silverman's bandwidth. Returns the Figure.
+
+        Examples
+        --------
+        >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
+        >>> figure = result.plot_distribution("educ")
         """
         distribution = _distribution(self._ledger.fit, variable, Scope.of_caller(), False)
         return plots.plot_distribution(distribution, smoothing, ax)

@@ -180,6 +180,10 @@ class Projection(Balancing):
     """
 
     linear = True
+    advice = (
+        "Some weights are so large that rounding swamps the balance, so overlap is poor. "
+        "Try fewer or less extreme terms."
+    )
 
     def __init__(
         self,
@@ -209,9 +213,6 @@ class Projection(Balancing):
 
     def enters(self, cell: Cell) -> bool:
         return self.spread is not None or cell == self.cell
-
-    def mass(self, state: State) -> Any:
-        return (self.aim.target(state).value + np.abs(self.base(state).value)) / 2
 
     def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
         def free(state: State) -> Array:

@@ -1,5 +1,6 @@
 """Maximum likelihood for the chance that a row falls in each cell."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,8 +29,8 @@ class Likelihood(Stage):
     def mass(self, state: State) -> Any:
         return float(self.enters(state.cell))
 
-    def probability(self, state: State, outcome: int) -> Dual:
-        raise NotImplementedError
+    @abstractmethod
+    def probability(self, state: State, outcome: int) -> Dual: ...
 
 
 class Binary(Likelihood):

@@ -9,7 +9,7 @@ import numpy as np
 from ..blocks.block import Array, Block, Cell
 from ..blocks.rows import Rows
 from ..engine.dual import ONE, ZERO, Dual
-from ..engine.stage import LIMIT, Settings, Solutions, State
+from ..engine.stage import LIMIT, RowFunction, Settings, Solutions, State
 from ..errors import DataError
 from .likelihood import Binary, Likelihood, Multinomial
 from .links import LOGIT, Link
@@ -126,7 +126,7 @@ class Propensities:
             refuse_if_unreachable(rows, problem.terms[design], arm, own, shortfall, settings)
 
 
-def membership(problem: Problem) -> Any:
+def membership(problem: Problem) -> RowFunction:
     """The target's weights g, where they need no model."""
     if problem.target is Target.WEIGHTED:
         return lambda state: Dual(state.block[EMPHASIS][:, 0])

@@ -11,9 +11,11 @@ from scipy.optimize import linprog
 import ipt_models as im
 from ipt_models.blocks.block import Part
 from ipt_models.blocks.local import LocalSource
+from ipt_models.data.binding import bind
 from ipt_models.data.design import Design, learn_kinds
-from ipt_models.data.formula import Scope, bind, parse_terms
+from ipt_models.data.formula import parse_terms
 from ipt_models.data.samples import Sample
+from ipt_models.data.scope import Scope
 
 from ..support import CALLS, assert_same, make_data
 

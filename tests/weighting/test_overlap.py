@@ -190,3 +190,10 @@ def test_linear_likelihood_without_a_maximum(data):
 def test_out_of_iterations(data):
     with pytest.raises(im.ConvergenceError, match=r"1 iteration: .* standard deviations from"):
         im.ipt("gappy ~ 1", data, balance="x + z").fit(maxiter=1)
+
+
+def test_huge_ipw_weights_do_not_excuse_imbalance():
+    """Two complete rows cannot balance two terms, however large their weights."""
+    data = pd.DataFrame({"x": [0, 1, 2, 5], "z": [1, 0, 3, 1], "y": [1, 2, None, None]})
+    with pytest.raises(im.ConvergenceError, match="weights are so large"):
+        im.aipw("y ~ 1", data, balance="x + z", known_propensity=[1e-14, 0.5, 0.5, 0.5]).fit()
