@@ -16,8 +16,8 @@ from .stage import Settings, Solution, Solutions, Stage, State, stage_slopes, st
 # The search goes this far below the tolerance if it can, so that the tolerance holds in the
 # user's units too.
 POLISH = 1e-2
-# A problem that has a solution seldom needs more iterations, so it is time to ask if it has one.
-PATIENCE = 12
+# If the search stalls after this many iterations, it is time to ask if there is a solution.
+PATIENCE = 8
 PILOT = Settings(maxiter=9, tol=1e-4, thorough=False)
 
 
@@ -47,10 +47,8 @@ class _Objective:
                 return None
             state = State(block, solutions, own if hessian else ())
             equations = stage.equations(state)
-            total, slopes = (
-                stage_sums(stage, equations, block),
-                stage_slopes(stage, equations, state, own),
-            )
+            total = stage_sums(stage, equations, block)
+            slopes = stage_slopes(stage, equations, state, own)
             mass = (block.weight * stage.mass(state)).sum() if first else None
             return (total, slopes, None, mass) if enters else (None, None, total, mass)
 
@@ -110,7 +108,8 @@ def solve_stage(
                 continue
         if finished or iteration == settings.maxiter or (stage.linear and (stuck or iteration > 4)):
             break
-        if (stuck or iteration == PATIENCE) and not (diagnosed or solved):
+        stalled = iteration >= PATIENCE and point.distance > 0.8 * last_distance
+        if (stuck or stalled) and not (diagnosed or solved):
             diagnosed = True
             stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
 

@@ -13,12 +13,22 @@ from ..blocks.rows import Rows
 from ..blocks.sums import Largest, Triangle
 
 # The search for a smaller set stops once it has read about this many numbers.
-EFFORT = 1.5e9
+EFFORT = 8e8
 EFFORT_OF_A_CALL = 4e5
 
 
-def _furthest(direction: Array, count: int, points: Array) -> Largest:
-    return Largest.of(count, points @ direction, points)
+class _OutOfEffort(Exception):
+    pass
+
+
+def _beyond(direction: Array, count: int, points: Array) -> tuple[Largest, Largest]:
+    """The rows furthest in a direction, and a scatter of those that go any way in it.
+
+    The furthest tend to share a category, and alone would bring in one category a pass.
+    """
+    scores = points @ direction
+    scatter = np.arange(1, len(scores) + 1) * 0.6180339887 % 1
+    return Largest.of(count, scores, points), Largest.of(count, scores * scatter**4, points)
 
 
 class Hull:
@@ -47,7 +57,9 @@ class Hull:
         centred = np.vstack([np.zeros(columns.shape[1]), columns[1:]])
         lengths = np.linalg.norm(centred, axis=0)
         self.columns = centred / np.where(lengths > 0, lengths, 1)
-        self.effort = 0.0
+        self.effort, self.limit = 0.0, np.inf
+        # Normal to the last plane found between the rows and the wanted total.
+        self.direction = np.zeros(len(wanted))
         self.working = np.zeros((0, len(wanted)))
         if signed and (triangle := self._over_points(Triangle.of)) is not None:
             self.working = triangle.factor / np.abs(triangle.factor).max()
@@ -69,53 +81,63 @@ class Hull:
         space = orth(np.hstack([constant, self.columns[:, list(terms)]]), rcond=1e-12)
         wanted, before = self.wanted @ space, np.inf
         while True:
-            gap = self._gap((self.working @ space).T, wanted)
+            gap, in_use = self._gap((self.working @ space).T, wanted)
             distance = float(np.linalg.norm(gap))
             if distance <= self.tol:
                 return False
+            self.direction = space @ gap
             if self.signed or distance >= before * (1 - 1e-12):
                 return True
             before = distance
-            beyond = self._over_points(partial(_furthest, space @ gap, 2 * len(wanted) + 8))
+            beyond = self._over_points(partial(_beyond, self.direction, len(wanted) + 8))
             # Weights sum to wanted[0], so if no row goes far this way, no mix of rows does.
-            if beyond is None or max(beyond.scores.max(), 0) * self.wanted[0] < distance**2 / 2:
+            if beyond is None or max(beyond[0].scores.max(), 0) * self.wanted[0] < distance**2 / 2:
                 return True
-            self.working = np.vstack([self.working, beyond.rows[beyond.scores > 0]])
+            in_use[-max(2000, 4 * len(self.wanted)) :] = True
+            new = [each.rows[each.scores > 0] for each in beyond]
+            self.working = np.vstack([self.working[in_use], *new])
 
-    def _gap(self, points: Array, wanted: Array) -> Array:
-        """From the nearest reachable total to the wanted one."""
+    def _gap(self, points: Array, wanted: Array) -> tuple[Array, Array]:
+        """From the nearest reachable total to the wanted one, and the rows that reach it."""
         self.effort += EFFORT_OF_A_CALL + points.size * len(points)
-        if not points.size:
-            return wanted
-        if self.signed:
-            return wanted - points @ np.linalg.lstsq(points, wanted, rcond=1e-8)[0]
-        weights = nnls(points, wanted, maxiter=100 * sum(points.shape))[0]
-        gap = wanted - points @ weights
-        # Rounding leaves a part along the rows in use, which would hide a small gap's direction.
-        used = points[:, weights > 0]
-        return gap - used @ np.linalg.lstsq(used, gap, rcond=None)[0] if used.size else gap
+        if self.effort > self.limit:
+            raise _OutOfEffort
+        in_use = np.ones(points.shape[1], dtype=bool)
+        if points.size and not self.signed:
+            weights = nnls(points, wanted, maxiter=100 * sum(points.shape))[0]
+            wanted, in_use = wanted - points @ weights, weights > 0
+        # After nnls this only clears rounding, which would hide a small gap's direction.
+        used, cutoff = points[:, in_use], 1e-8 if self.signed else None
+        if used.size:
+            wanted = wanted - used @ np.linalg.lstsq(used, wanted, rcond=cutoff)[0]
+        return wanted, in_use
 
     def smallest_failing(self) -> tuple[list[int], bool]:
         """A set of terms that fails and has none to spare, and whether no smaller set fails.
 
-        Call it only if all terms together fail and none fails alone.
+        Call it just after all terms together have failed, if none fails alone.
         """
+        pull = np.abs(np.linalg.lstsq(self.columns, self.direction, rcond=None)[0])
+        ranked, count = np.argsort(-pull).tolist(), 2
+        while count < len(ranked) and not self.fails(ranked[:count]):
+            count *= 2
+        best = self._shrink([], ranked[:count], tested=True)
+        self.limit = self.effort + EFFORT
+        try:
+            return self._fewer_than(best), True
+        except _OutOfEffort:
+            return best, False
+
+    def _fewer_than(self, best: list[int]) -> list[int]:
+        """A failing set needs a term from outside every set that can be balanced."""
         everything = list(range(self.columns.shape[1]))
-        best = self._shrink([], everything, tested=True)
-        limit = self.effort + EFFORT
-        # A failing set needs a term from outside every set that can be balanced.
         outsides: list[Array] = []
-        while len(best) > 2:
-            if self.effort > limit:
-                return best, False
-            trial = self._fewest_meeting(outsides)
-            if len(trial) >= len(best):
-                break
+        while len(best) > 2 and len(trial := self._fewest_meeting(outsides)) < len(best):
             if self.fails(trial):
-                return trial, True
+                return trial
             inside = self._grow(trial, [term for term in everything if term not in trial])
             outsides.append(~np.isin(everything, inside))
-        return best, True
+        return best
 
     def _shrink(self, kept: list[int], rest: list[int], tested: bool) -> list[int]:
         """The part of `rest` that `kept` needs in order to fail, found by halving."""

@@ -50,32 +50,36 @@ def refuse_if_unreachable(
     # Below this, rounding could pass for a proof.
     tol = max(settings.tol, 1e-11) * max(1, np.abs(wanted).max() / 10)
     hull = Hull(rows, points, columns, wanted, shortfall.signed, tol)
-    if not (hull.fails(range(len(names))) or shortfall.separated):
-        return
     opening = f"The {arm.title} rows cannot be weighted to represent the target"
-    if not settings.thorough:
-        raise OverlapError(f"{opening}.", arm=arm.name)
 
     def extent(block: Block) -> Range | None:
         found = points(block)
         return None if found is None or not len(found) else Range.of(found @ columns)
 
-    if (span := rows.total(extent)) is None or hull.fails([]):
+    if (span := rows.total(extent)) is None:
         raise OverlapError(f"{opening}: none of them is in it.", arm=arm.name)
+    if wanted[0] < -tol and not shortfall.signed:
+        advice = 'their least weights already exceed its total. Try method="ipt".'
+        raise OverlapError(f"{opening}: {advice}", arm=arm.name)
     target = shortfall.target @ columns / shortfall.target[0]
-    needed = target if shortfall.signed else wanted @ columns / wanted[0]
+    needed = target if shortfall.signed or wanted[0] <= 0 else wanted @ columns / wanted[0]
     spread = np.linalg.norm(columns[1:], axis=0)
-    beyond = np.maximum(needed - span.high, span.low - needed) / np.where(
-        spread > 0, spread, np.inf
-    )
+    unit = np.where(spread > 0, spread, np.inf)
+    beyond = np.maximum(needed - span.high, span.low - needed) / unit
     if shortfall.signed:
         # Weights of either sign reach any mean, unless the term is constant in the arm.
         beyond[span.high - span.low > 1e-8 * spread] = 0
     alone = [j for j in np.argsort(-beyond) if beyond[j] > tol]
-    if alone or not hull.fails(range(len(names))):
-        chosen, proven = alone[:1] or list(range(len(names))), bool(alone)
-    else:
+    if alone and hull.fails(alone[:1]):
+        chosen, proven = alone[:1], True
+    elif hull.fails(range(len(names))):
+        if not settings.thorough:
+            raise OverlapError(f"{opening}.", arm=arm.name)
         chosen, proven = hull.smallest_failing()
+    elif shortfall.separated:
+        chosen, proven = list(range(len(names))), False
+    else:
+        return
 
     lines = [f"{opening}: {_verdict(len(chosen), proven, shortfall)}"]
     for j in sorted(chosen)[:20]:

@@ -197,3 +197,12 @@ def test_huge_ipw_weights_do_not_excuse_imbalance():
     data = pd.DataFrame({"x": [0, 1, 2, 5], "z": [1, 0, 3, 1], "y": [1, 2, None, None]})
     with pytest.raises(im.ConvergenceError, match="weights are so large"):
         im.aipw("y ~ 1", data, balance="x + z", known_propensity=[1e-14, 0.5, 0.5, 0.5]).fit()
+
+
+def test_a_pair_is_found_among_many_categories():
+    data = make_data(12_000)
+    data["cell"] = data.cluster % 120
+    data["u"] = data.x + np.where(data.d, 0.5, -np.abs(data.other))
+    with pytest.raises(OverlapError) as caught:
+        im.att("y ~ d", data, balance="C(cell) + z + x + u").fit()
+    assert caught.value.terms == ["x", "u"]
