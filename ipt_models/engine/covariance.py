@@ -38,11 +38,13 @@ class Dependence:
         variances = found.matrix.diagonal()
         if not np.isfinite(found.matrix).all():
             raise DataError("The covariance overflowed. Rescale the largest variables.")
-        if (variances < 0).any():
+        if (variances < -1e-20 * variances.max()).any():
             raise DataError(
                 f"Two-way clustering gave a negative variance, as it can with few clusters (here "
                 f"{found.clusters[0]:,} and {found.clusters[-1]:,}). Cluster one way instead."
             )
+        # What is left below zero is rounding, as in a distribution's value beyond the data.
+        np.fill_diagonal(found.matrix, variances.clip(0))
         return found
 
     def cross_products(

@@ -3,32 +3,18 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-import pandas as pd
-
-from ..blocks.block import Array, Block, Part
-from ..blocks.partitioned import no_rows
-from ..blocks.rows import scatter
 from ..data.formula import Factor, Formula
 from ..data.layout import GROUPS
-from ..data.samples import Sample, is_dask
-from ..errors import DataError, listing, plural
+from ..errors import DataError, listing
 from ..estimation.setup import Setup
 from ..moments.linear import OUTCOME, REGRESSORS, Share
 from ..weighting.problem import Arm
 from .assembly import assemble
 from .effects import named_factor, treatment_arms, treatment_factor
 from .model import MomentModel
+from .panel import CHANGE, keep_a_row_for_each_unit
 from .recipe import Options, Recipe
 from .specification import Specification
-
-BEFORE, AFTER, TREATED, SEEN, CHANGE = TALLIES = [
-    "<before>",
-    "<after>",
-    "<treated>",
-    "<seen>",
-    "<change>",
-]
 
 
 def _post_factor(spec: Specification) -> Factor:
@@ -100,7 +86,7 @@ def _panel(recipe: Recipe) -> Setup:
     long.read()
     _two_arms(long, treatment)
     periods = _periods(long, post)
-    notes = _keep_a_row_for_each_unit(long, unit)
+    notes = keep_a_row_for_each_unit(long, unit)
 
     spec = Specification(recipe, method, long.samples)
     spec.notes += long.table.notes + long.notes + notes
@@ -120,68 +106,6 @@ def _panel(recipe: Recipe) -> Setup:
         frozenset([1]),
         _labels("panel", arms, post, periods),
     )
-
-
-def _keep_a_row_for_each_unit(long: Specification, unit: Any) -> list[str]:
-    """Leave the sample with each unit's earlier row, which gains the change in the outcome."""
-    sample: Sample = long.samples[0]
-    table, designs = long.table, long.designs
-    layout, inputs = table.layout, table.inputs
-
-    def tallies(block: Block) -> Array:
-        treated, after = divmod(block.cell.group, 2)
-        signed = (2 * after - 1) * block[OUTCOME][:, 0] if block.cell.complete else 0.0
-        return np.column_stack(
-            np.broadcast_arrays(
-                1 - after, after, treated, block.cell.complete, signed, block.weight
-            )[:-1]
-        )
-
-    def describe(frame: pd.DataFrame) -> pd.DataFrame:
-        part = Part(0, frame)
-        blocks = (
-            [build() for build in layout.split(part, inputs, designs, [1.0])] if len(frame) else []
-        )
-        return scatter(part, blocks, tallies, TALLIES, 0.0).assign(**{"<id>": frame[unit].array})
-
-    frame, lazy = sample.frame, is_dask(sample.frame)
-    narrow = frame[[label for label in frame.columns if label in table.columns]]
-    rows = (
-        narrow.map_partitions(describe, meta=describe(no_rows(narrow)))
-        if lazy
-        else describe(narrow)
-    )
-    units = rows.groupby("<id>", observed=True).sum(
-        **{"split_out": frame.npartitions} if lazy else {}
-    )
-    faults = units.assign(
-        repeated=(units[BEFORE] > 1) | (units[AFTER] > 1),
-        switching=(units[TREATED] > 0) & (units[TREATED] < units[BEFORE] + units[AFTER]),
-        late=(units[BEFORE] == 0) & (units[AFTER] == 1),
-    )[["repeated", "switching", "late"]].sum()
-    repeated, switching, late = map(int, faults.compute() if lazy else faults)
-    if repeated:
-        raise DataError(
-            f"A panel needs at most one row before and one after for each unit, and {repeated:,} "
-            "have more. Keep two periods, or average within unit and period first."
-        )
-    if switching:
-        raise DataError(
-            f"The treatment changes within {plural(switching, 'unit')}. It must mark the treated "
-            "group in both periods."
-        )
-    known = units[[CHANGE]].assign(
-        **{CHANGE: units[CHANGE].where(units[SEEN] == 2), "<early>": units[BEFORE]}
-    )
-    marked = frame.assign(
-        **{name: rows[name] if lazy else rows[name].array for name in (BEFORE, AFTER)}
-    )
-    sample.frame = joined = marked.join(known, on=unit)
-    sample.added += [BEFORE, AFTER, CHANGE, "<early>"]
-    first = (joined[BEFORE] == 1) | ((joined[AFTER] == 1) & (joined["<early>"] == 0))
-    sample.choose(first)
-    note = f"Seen only after: {plural(late, 'unit')}, in the target with that period's values."
-    return [note] * bool(late)
 
 
 def did(

@@ -98,3 +98,9 @@ def test_stratified_calibration_matches_r_survey(card, name):
 def test_options_that_cannot_be_honoured(data, options, message):
     with pytest.raises(DataError, match=message):
         im.ipt("gappy ~ d", data, balance="x").fit(**options)
+
+
+def test_two_way_errors_of_a_constant_are_zero(data):
+    result = im.ate("y ~ d", data, balance="x").fit("cluster", {"groups": ["cluster", "age"]})
+    table = result.cdf("y", [1, 99])
+    assert table.filter(like="_se").loc[99].max() < 1e-12 < table.difference_se[1]

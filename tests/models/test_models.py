@@ -311,3 +311,18 @@ def test_faulty_panels(data, change, message):
 def test_combinations_that_make_no_sense(data, function, formula, options, message):
     with pytest.raises(DataError, match=message):
         function(formula, data, balance="z", **options).fit()
+
+
+@pytest.mark.parametrize("dtype", [str, "category", "Int64"])
+def test_panels_as_people_index_them(data, dtype):
+    panel, options = long_panel(data), {"post": "year", "unit": "unit", "balance": "x"}
+    indexed = panel.astype({"unit": dtype}).set_index(["unit", "year"], drop=False)
+    result = im.did("outcome ~ d", indexed, **options).fit()
+    assert_same(result, im.did("outcome ~ d", panel, **options).fit())
+    assert set(result.weights.index.get_level_values("year")) == {1990}
+
+
+def test_units_seen_only_after_are_noted(data):
+    panel = long_panel(data).query("unit > 4 or year > 1990")
+    result = im.did("outcome ~ d", panel, post="year", unit="unit", balance="z").fit()
+    assert result.nobs == 600 and "Seen only after: 5 units" in str(result.summary())

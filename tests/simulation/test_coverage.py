@@ -65,10 +65,9 @@ def test_missing_data_is_doubly_robust(wrong):
     }
     estimators |= {f.__name__: partial(f, "y0 ~ 1", **options) for f in (im.ipt, im.impute)}
     table = study(partial(population, wrong=wrong), 0, "Intercept", estimators)
-    assert_recovers(table.drop("impute"))
-    assert (table.coverage["impute"] < 0.9) == (wrong == "outcome") or abs(
-        table.bias["impute"]
-    ) > 4 * table.bias_se["impute"]
+    assert_recovers(table if wrong == "propensity" else table.drop("impute"))
+    if wrong == "outcome":
+        assert abs(table.bias["impute"]) > 5 * table.bias_se["impute"]
 
 
 @pytest.mark.parametrize("wrong", WRONG)

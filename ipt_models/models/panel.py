@@ -1,0 +1,83 @@
+"""From a long two-period panel to one row for each unit, in pandas or Dask."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..blocks.block import Array, Block, Part
+from ..blocks.partitioned import no_rows
+from ..blocks.rows import scatter
+from ..data.samples import is_dask
+from ..errors import DataError, plural
+from ..moments.linear import OUTCOME
+from .specification import Specification
+
+TALLIES = ["<before>", "<after>", "<treated>", "<seen>", "<change>"]
+BEFORE, AFTER, TREATED, SEEN, CHANGE = TALLIES
+UNIT, HAS_BEFORE = "<id>", "<has before>"
+
+
+def keep_a_row_for_each_unit(long: Specification, unit: Any) -> list[str]:
+    """Leave the sample with each unit's earlier row, which gains the change in the outcome.
+
+    `long` has read the outcome, with rows grouped by treatment and then period. Returns notes.
+    """
+    sample, rows = long.samples[0], _tallies(long, unit)
+    lazy = is_dask(rows)
+    spread_out = {"split_out": rows.npartitions} if lazy else {}
+    units = rows.groupby(UNIT, observed=True).sum(**spread_out)
+    late = _check(units)
+    change = units[CHANGE].where(units[SEEN] == 2)
+    known = units.assign(**{CHANGE: change, HAS_BEFORE: units[BEFORE]})[[CHANGE, HAS_BEFORE]]
+    own = {name: rows[name] if lazy else rows[name].array for name in (UNIT, BEFORE, AFTER)}
+    sample.frame = frame = sample.frame.assign(**own).join(known, on=UNIT)
+    sample.added += [*own, CHANGE, HAS_BEFORE]
+    sample.choose((frame[BEFORE] == 1) | ((frame[AFTER] == 1) & (frame[HAS_BEFORE] == 0)))
+    note = f"Seen only after: {plural(late, 'unit')}, in the target with that period's values."
+    return [note] * bool(late)
+
+
+def _tallies(long: Specification, unit: Any) -> Any:
+    """For each row, numbers whose sums describe its unit."""
+    layout, inputs, designs = long.table.layout, long.table.inputs, long.designs
+
+    def of_block(block: Block) -> Array:
+        treated, after = divmod(block.cell.group, 2)
+        table = np.tile([1 - after, after, treated, block.cell.complete, 0.0], (len(block), 1))
+        if block.cell.complete:
+            table[:, -1] = (2 * after - 1) * block[OUTCOME][:, 0]
+        return table
+
+    def of_frame(frame: pd.DataFrame) -> pd.DataFrame:
+        part = Part(0, frame)
+        builders = layout.split(part, inputs, designs, [1.0]) if len(frame) else ()
+        table = scatter(part, (build() for build in builders), of_block, TALLIES, 0.0)
+        return table.assign(**{UNIT: frame[unit].array})
+
+    frame = long.samples[0].frame
+    narrow = frame[[label for label in frame.columns if label in long.table.columns]]
+    if is_dask(narrow):
+        return narrow.map_partitions(of_frame, meta=of_frame(no_rows(narrow)))
+    return of_frame(narrow)
+
+
+def _check(units: Any) -> int:
+    """Raise unless this is a two-period panel, and count the units seen only after."""
+    faults = units.assign(
+        repeated=(units[BEFORE] > 1) | (units[AFTER] > 1),
+        switching=(units[TREATED] > 0) & (units[TREATED] < units[BEFORE] + units[AFTER]),
+        late=(units[BEFORE] == 0) & (units[AFTER] == 1),
+    )[["repeated", "switching", "late"]].sum()
+    repeated, switching, late = map(int, faults.compute() if is_dask(units) else faults)
+    if repeated:
+        raise DataError(
+            f"A panel needs at most one row before and one after for each unit, and {repeated:,} "
+            "have more. Keep two periods, or average within unit and period first."
+        )
+    if switching:
+        raise DataError(
+            f"The treatment changes within {plural(switching, 'unit')}. It must mark the treated "
+            "group in both periods."
+        )
+    return late
