@@ -216,8 +216,8 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         Examples
         --------
         >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
-        >>> result.summary().as_latex().splitlines()[0]
-        '\\begin{center}'
+        >>> print(result.summary().as_csv().splitlines()[0])
+        Inverse Probability Tilting Results
         """
         names = self.model.exog_names if xname is None else xname
         if len(names) != len(self.params):
