@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .block import Array, Block, Cell, Part
-from .rows import Labelled, Reader, Rows, Source, add_up, scatter, stack
+from .rows import PILOT_STRIDE, Labelled, Reader, Rows, Source, add_up, scatter, stack
 from .sums import sum_by_label
 
 THREADED_BLOCKS = 12
-PILOT_STRIDE = 16
 
 
 def _build_all(builders: Sequence[Callable[[], Block]]) -> list[Block]:

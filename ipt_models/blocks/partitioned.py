@@ -12,11 +12,10 @@ import pandas as pd
 
 from ..errors import require
 from .block import Array, Block, Part
-from .rows import Labelled, Reader, Rows, Source, add_up, scatter, stack
+from .rows import PILOT_STRIDE, Labelled, Reader, Rows, Source, add_up, scatter, stack
 from .sums import add, sum_by_label
 
 FAN_IN = 8
-PILOT_STRIDE = 16
 
 
 def _dask(module: str = "dask") -> Any:

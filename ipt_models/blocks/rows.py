@@ -14,6 +14,9 @@ from .sums import add
 Labelled: TypeAlias = tuple[Sequence[Array], Array]
 Reader: TypeAlias = Callable[[Part], Callable[[Block], Block | None]]
 
+# A pilot takes one block or partition in this many.
+PILOT_STRIDE = 16
+
 
 class Source(ABC):
     """The user's frames, one for each sample."""

@@ -97,11 +97,15 @@ def count(part: Part, rows: Array | None) -> int:
     return len(part.frame) if rows is None else int(np.count_nonzero(rows))
 
 
+def _refuse_infinite(column: Column, part: Part, label: Any, rows: Array | None) -> None:
+    if not column.finite:
+        refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")
+
+
 def widened(part: Part, label: Any, rows: Array | None, integer: type = np.int64) -> pd.Series:
     """A copy of some rows of a column, in a dtype whose arithmetic cannot overflow unseen."""
     column = read_column(part, label)
-    if not column.finite:
-        refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")
+    _refuse_infinite(column, part, label, rows)
     values = column.values.copy() if rows is None else column.values[rows]
     if column.kind in "iuf":
         values = values.astype(float if column.kind == "f" else integer, copy=False)
@@ -117,8 +121,7 @@ def numbers(part: Part, label: Any, rows: Array | None) -> Array:
             f"The column {label!r} must hold numbers, but holds {values.dtype} values such as "
             f"{listing(factorize(values[:1000])[1].tolist()[:5])}. Convert it with pd.to_numeric."
         )
-    if not column.finite:
-        refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")
+    _refuse_infinite(column, part, label, rows)
     return column.values
 
 

@@ -49,6 +49,12 @@ class Design:
     def labels(self) -> list[Any]:
         return Formula((), self.factors).labels
 
+    def contrast(self, name: str) -> Array:
+        """A categorical main effect's columns, with a row for each level."""
+        [contrast] = [product[name] for product in self.coding.products if list(product) == [name]]
+        assert contrast is not None
+        return contrast
+
     def filler(self, part: Part, rows: Array | None, key: str) -> Filler:
         """A function from positions among `rows` to their matrix, in column-major order."""
         values = {}

@@ -1,7 +1,7 @@
 """The passes that turn samples and formulas into blocks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -198,7 +198,7 @@ def _with_indicators(formula: Formula, gappy: set[Any]) -> Formula:
         choices[name] = [name]
         if labels := [label for label in factor.labels if label in gappy]:
             gap = f"missing({', '.join(map(str, labels))})"
-            factors[gap] = replace(Factor.of_column(labels, gap), role="gap")
+            factors[gap] = Factor.of_column(labels, gap, role="gap")
             choices[name].append(gap)
     terms = formula.terms
     for term in formula.terms:

@@ -1,7 +1,6 @@
 """Plots. Series differ in marker or line as well as in colour (Okabe and Ito's palette)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -148,8 +147,7 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
     weighting = distribution.fit.setup.weighting
     curves: dict[str, tuple[tuple[Array, Array], dict[str, Any]]] = {}
     if distribution.target_known:
-        target = replace(distribution, with_target=True).sides["target"]
-        curves["target"] = distribution.sample(target), {"color": "0.7", "lw": 4}
+        curves["target"] = distribution.sample(weighting.target), {"color": "0.7", "lw": 4}
     for arm, (colour, _, line) in zip(distribution.arms, _styles(), strict=False):
         before = distribution.sample(only_in(arm.cell, unity))
         after = distribution.sample(distribution.sides[arm.name])
@@ -164,9 +162,9 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
     distinct = np.unique(np.concatenate([values for (values, _), _ in curves.values()]))
     discrete = len(distinct) <= 12
     grid = distinct if discrete else np.linspace(distinct[0], distinct[-1], 400)
+    # Binning first makes the cost independent of the number of rows.
+    bins = distinct if len(distinct) <= 4000 else np.linspace(distinct[0], distinct[-1], 4000)
     for name, ((values, weights), style) in curves.items():
-        # Binning first makes the cost independent of the number of rows.
-        bins = distinct if len(distinct) <= 4000 else np.linspace(distinct[0], distinct[-1], 4000)
         nearest = np.searchsorted((bins[1:] + bins[:-1]) / 2, values)
         heights = np.bincount(nearest, weights, len(bins)) / weights.sum()
         if not discrete:

@@ -11,7 +11,6 @@ from ..engine.dual import ZERO
 from ..engine.stage import State
 from ..estimation.fit import Fit
 from ..moments.linear import regressors_of_arms
-from ..weighting.problem import Target
 
 LARGEST = 10
 
@@ -19,9 +18,6 @@ LARGEST = 10
 def _totals(fit: Fit) -> tuple[dict[Cell, Any], float]:
     """Each arm's sums, and the target's total weight."""
     solutions, weight, target = fit.system.solutions, fit.weight, fit.setup.weighting.target
-    groups = fit.setup.weighting.problem.target_groups
-    # A refreshment sample supplies means, but adds nobody to the target.
-    refreshed = fit.setup.weighting.problem.target is Target.REFRESHMENT
 
     def sums(block: Block) -> Any:
         state, arms = State(block, solutions), {}
@@ -34,8 +30,7 @@ def _totals(fit: Fit) -> tuple[dict[Cell, Any], float]:
                 Range.of(values),
                 Largest.of(LARGEST, values, values),
             )
-        counted = block.cell.group in groups or not refreshed
-        return arms, (block.weight * target(state).value).sum() * counted
+        return arms, (block.weight * target(state).value).sum()
 
     return fit.rows.total(sums)
 

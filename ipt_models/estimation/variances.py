@@ -13,7 +13,7 @@ from ..engine.covariance import RowValues
 from ..engine.dual import ZERO, Dual
 from ..engine.linalg import Curvature
 from ..engine.stage import RowFunction, Settings, State
-from ..engine.system import Influence, System, solve_stages
+from ..engine.system import Influence, System
 from ..errors import DataError
 from ..moments.summaries import FixedFit
 from ..weighting.balancing import only_in
@@ -26,35 +26,41 @@ from .setup import Setup
 InfluenceParts: TypeAlias = list[RowValues]
 
 
-def _stacked(setup: Setup, system: System, rows: Array, settings: Settings) -> InfluenceParts:
-    return [system.influence(rows @ system.bread)]
+def _stacked(
+    setup: Setup, system: System, combinations: Array, settings: Settings
+) -> InfluenceParts:
+    return [system.influence(combinations @ system.bread)]
 
 
-def _known_weights(setup: Setup, system: System, rows: Array, settings: Settings) -> InfluenceParts:
-    return [_without_stages(system, rows)]
+def _known_weights(
+    setup: Setup, system: System, combinations: Array, settings: Settings
+) -> InfluenceParts:
+    return [_without_stages(system, combinations)]
 
 
-def _without_stages(system: System, rows: Array) -> Influence:
+def _without_stages(system: System, combinations: Array) -> Influence:
     # Dividing by the sum of the weights is part of any weighted mean, so those stages stay.
     scales = {stage.name for stage in system.stages if stage.design == CONSTANT}
-    return system.influence(rows @ system.bread, through=scales)
+    return system.influence(combinations @ system.bread, through=scales)
 
 
 def _fixed_projection(
-    setup: Setup, system: System, rows: Array, settings: Settings
+    setup: Setup, system: System, combinations: Array, settings: Settings
 ) -> InfluenceParts:
     model = setup.weighting.likelihoods
     if setup.method.name != "aipw" or model is None:
         raise DataError('variance="fixed_projection" is for AIPW. Use "stacked" with this method.')
     residual, fitted = _augmented_terms(setup, system, model)
     fixed = replace(system, stages=model.stages, terms=residual + fitted)
-    return [fixed.influence(rows @ fixed.bread)]
+    return [fixed.influence(combinations @ fixed.bread)]
 
 
-def _plugin(setup: Setup, system: System, rows: Array, settings: Settings) -> InfluenceParts:
+def _plugin(
+    setup: Setup, system: System, combinations: Array, settings: Settings
+) -> InfluenceParts:
     method, problem = setup.method, setup.weighting.problem
     if method.name == "ipw":
-        return [_series_logit(setup, system, rows)]
+        return [_series_logit(setup, system, combinations)]
     if method.name not in ("aipw", "impute") or problem.target in (Target.MEANS, Target.OVERLAP):
         raise DataError(
             'variance="plugin" is for IPW, and for AIPW and imputation toward all rows, a group or '
@@ -63,13 +69,14 @@ def _plugin(setup: Setup, system: System, rows: Array, settings: Settings) -> In
     model, solutions = setup.weighting.likelihoods, system.solutions
     if model is None:
         model = Propensities(problem, method.link, known=False)
-        solutions = solve_stages(model.stages, system.rows, settings, solutions, {})
-        model.verify(system.rows, solutions, settings)
+        solutions = model.solve(system.rows, settings, solutions, {})
     residual, fitted = _augmented_terms(setup, system, model)
     # Imbens, Newey and Ridder's variance leaves out the cross-product of the two.
     apart = setup.criterion and len(problem.groups) == 1 and fitted
     return [
-        replace(system, stages=(), solutions=solutions, terms=terms).influence(rows @ system.bread)
+        replace(system, stages=(), solutions=solutions, terms=terms).influence(
+            combinations @ system.bread
+        )
         for terms in ((residual, fitted) if apart else (residual + fitted,))
     ]
 
@@ -97,10 +104,10 @@ def _augmented_terms(
     return residual, fitted
 
 
-def _series_logit(setup: Setup, system: System, rows: Array) -> RowValues:
+def _series_logit(setup: Setup, system: System, combinations: Array) -> RowValues:
     """HIR (14): the moment, plus (15) for each estimated probability."""
     assert setup.weighting.likelihoods is not None
-    direct = _without_stages(system, rows)
+    direct = _without_stages(system, combinations)
     corrections = []
     for stage in setup.weighting.likelihoods.stages:
         if not isinstance(stage, Binary):

@@ -65,10 +65,9 @@ def assemble(
         rows, problem = expansion.apply(rows, problem, method, condition)
 
     weighting = plan(problem, method)
-    final = final_terms(condition, rows, weighting, method.normalize)
     if method.normalize and (shares or isinstance(recipe.formula, SeparableMoment)):
         weighting.rescale()
-        final[0] = final[0]._replace(weight=weighting.weight)
+    final = final_terms(condition, rows, weighting, method.normalize)
     notes = spec.table.notes + spec.notes
     if unused := spec.designs[BALANCE].unused:
         notes.append(f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}.")

@@ -64,8 +64,7 @@ def _goal(targets: Mapping[tuple[str, ...], Any], design: Design) -> Array:
         elif name not in design.levels:
             raise DataError(f"{name!r} is not categorical, so its target must be one number.")
         else:
-            [contrast] = [p[name] for p in design.coding.products if list(p) == [name]]
-            goal[start:stop] = _shares(name, value, design.levels[name]) @ contrast
+            goal[start:stop] = _shares(name, value, design.levels[name]) @ design.contrast(name)
     return goal
 
 

@@ -29,7 +29,7 @@ class Expansion:
         if not isinstance(self.asked, str):
             self.degree = int(self.asked)
         elif method.name == "ipw":
-            self.degree = hir_degree(series, sum(tally.rows for tally in problem.cells.values()))
+            self.degree = hir_degree(series, problem.n_rows)
         else:
             self.criterion = imputation_errors(series, rows, problem, method, condition)
             self.degree = min(self.criterion, key=self.criterion.__getitem__)

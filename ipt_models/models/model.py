@@ -177,7 +177,7 @@ class MomentModel(Model):
         given = (cov_type, cov_kwds, bool(use_t), variance, overidentified, maxiter, tol)
         facts = dict(zip(FIT_KEYWORDS, given, strict=True)) | {
             "method": TITLES[setup.method.name],
-            "nobs": sum(tally.rows for tally in setup.weighting.problem.cells.values()),
+            "nobs": setup.weighting.problem.n_rows,
             "clusters": [int(count) for count in covariance.clusters],
             "strata": covariance.strata,
             "freedom": covariance.freedom,

@@ -85,8 +85,7 @@ class Specification:
         """The formula or moment function, on the samples in which its rows can be complete."""
         recipe, model = self.recipe, self.recipe.formula
         gappy = sorted({*where, *(outcome_in or ())})
-        observed = recipe["observed"]
-        each = [observed] if len(gappy) == 1 else per_sample("observed", observed, self._at(gappy))
+        each = per_sample("observed", recipe["observed"], self._at(gappy))
         for number, given in zip(gappy, each, strict=True):
             if given is not None:
                 self.layouts[number].observed = self.column(number, "observed", given)

@@ -122,7 +122,7 @@ class Inference(LikelihoodModelResults):
         labels = levels if factor_labels is None else factor_labels
         if len(labels) != len(levels):
             raise DataError(f"factor_labels has {len(labels)} labels for {len(levels)} levels.")
-        [coding] = [p[term_name] for p in design.coding.products if list(p) == [term_name]]
+        coding = design.contrast(term_name)
         pairs = list(combinations(range(len(levels)), 2))
         contrasts = np.zeros((len(pairs), len(self.params)))
         contrasts[:, slice(*self._spans()[term_name])] = [coding[j] - coding[i] for i, j in pairs]

@@ -92,17 +92,18 @@ class Report(Summary):
         lines = []
         for grid in self._grids:
             lines.append('<table class="simpletable">')
-            lines += [f"<caption>{_html(grid.title)}</caption>"] * bool(grid.title)
+            lines += [f"<caption>{html.escape(grid.title)}</caption>"] * bool(grid.title)
             for row, cells in enumerate(grid.lines):
                 heading = bool(grid.header) and not row
                 tags = ["th" if heading or grid.is_label(j) else "td" for j in range(len(cells))]
                 parts = (
-                    f"<{tag}>{_html(cell)}</{tag}>" for tag, cell in zip(tags, cells, strict=True)
+                    f"<{tag}>{html.escape(cell)}</{tag}>"
+                    for tag, cell in zip(tags, cells, strict=True)
                 )
                 lines.append(f"<tr>{''.join(parts)}</tr>")
             lines.append("</table>")
         if self._notes:
-            lines.append("<br/>".join(["<br/>Notes:", *map(_html, self._notes)]))
+            lines.append("<br/>".join(["<br/>Notes:", *map(html.escape, self._notes)]))
         return "\n".join(lines)
 
     def as_latex(self) -> str:
@@ -133,10 +134,6 @@ class Report(Summary):
             writer.writerows([map(_csv, cells) for cells in lines])
         writer.writerows([note] for note in self._notes)
         return out.getvalue()
-
-
-def _html(text: str) -> str:
-    return html.escape(text)
 
 
 def _latex(text: str) -> str:

@@ -27,7 +27,7 @@ VARIANCE_NOTES = {
 def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> dict[str, Any]:
     """The header's entries and the notes, as plain text."""
     setup, problem = fit.setup, fit.setup.weighting.problem
-    counts = [("No. Observations", f"{sum(tally.rows for tally in problem.cells.values())}")]
+    counts = [("No. Observations", f"{problem.n_rows}")]
     counts.append(("Complete rows", f"{weights.rows.sum()}"))
     for arm, ess in weights.ess.items():
         counts.append(

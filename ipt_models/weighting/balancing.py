@@ -14,6 +14,8 @@ from .links import Link
 from .overlap import Shortfall, refuse_if_unreachable
 from .problem import BALANCE, Arm, Problem
 
+NO_WEIGHT = 1 / np.sqrt(LIMIT)
+
 
 def nothing(state: State) -> Dual:
     return ZERO
@@ -124,9 +126,9 @@ class Tilt(Balancing):
     def _live_index(self, state: State, base: Dual) -> Dual:
         """Rows with no base weight go to the limit, where their odds cannot overflow."""
         index = self.index(state)
-        if base is ONE or np.min(base.value) > 1 / np.sqrt(LIMIT):
+        if base is ONE or np.min(base.value) > NO_WEIGHT:
             return index
-        return Dual(np.where(base.value > 1 / np.sqrt(LIMIT), index.value, LIMIT), index.slopes)
+        return Dual(np.where(base.value > NO_WEIGHT, index.value, LIMIT), index.slopes)
 
     def _floor_and_excess(self, state: State, shift: Dual = ZERO) -> tuple[Dual, Dual]:
         base = self.base(state)
@@ -166,7 +168,7 @@ class Tilt(Balancing):
 
         def free(state: State) -> Array:
             base = np.broadcast_to(self.base(state).value, len(state.block))
-            return base > 1 / np.sqrt(LIMIT)
+            return base > NO_WEIGHT
 
         floor = only_in(self.cell, lambda state: self.base(state) * least)
         self._diagnose(rows, solutions, settings, floor, free)

@@ -77,8 +77,7 @@ class Weighting:
     def solve(self, rows: Rows, settings: Settings, starts: Solutions) -> dict[str, Solution]:
         solutions: dict[str, Solution] = {}
         if self.likelihoods is not None:
-            solutions = solve_stages(self.likelihoods.stages, rows, settings, solutions, starts)
-            self.likelihoods.verify(rows, solutions, settings)
+            solutions = self.likelihoods.solve(rows, settings, solutions, starts)
         return solve_stages(self.stages, rows, settings, solutions, starts)
 
     def propensity(self) -> tuple[list[str], Callable[[State], Array]] | None:

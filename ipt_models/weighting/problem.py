@@ -62,6 +62,10 @@ class Problem:
     terms: Mapping[str, Terms]
 
     @property
+    def n_rows(self) -> int:
+        return sum(tally.rows for tally in self.cells.values())
+
+    @property
     def propensity_design(self) -> str:
         return PROPENSITY if PROPENSITY in self.terms else BALANCE
 

@@ -9,7 +9,8 @@ import numpy as np
 from ..blocks.block import Array, Block, Cell
 from ..blocks.rows import Rows
 from ..engine.dual import ONE, ZERO, Dual
-from ..engine.stage import LIMIT, RowFunction, Settings, Solutions, State
+from ..engine.stage import LIMIT, RowFunction, Settings, Solution, Solutions, State
+from ..engine.system import solve_stages
 from ..errors import DataError
 from .likelihood import Binary, Likelihood, Multinomial
 from .links import LOGIT, Link
@@ -83,7 +84,14 @@ class Propensities:
         ratio = ONE if own else self.of_target(state) / self.of_group(state, group)
         return ratio / self.of_response(state, group)
 
-    def verify(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
+    def solve(
+        self, rows: Rows, settings: Settings, solved: Solutions, starts: Solutions
+    ) -> dict[str, Solution]:
+        solutions = solve_stages(self.stages, rows, settings, solved, starts)
+        self._verify(rows, solutions, settings)
+        return solutions
+
+    def _verify(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
         """Raise if a likelihood separates so that some of the target has no chance of an arm."""
         if not (self.known or any(solutions[stage.name].limits for stage in self.stages)):
             return
