@@ -8,6 +8,7 @@ from .models.missing import AIPW, IPT, IPW, Imputation, aipw, impute, ipt, ipw
 from .models.refreshment import attrition
 from .models.two_samples import combine, tsiv
 from .moments.user import Moment, SeparableMoment
+from .notes import InferenceWarning, InputWarning
 from .results.compare import compare
 from .results.statsmodels_wrapper import Results
 
@@ -20,6 +21,8 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "Imputation",
+    "InferenceWarning",
+    "InputWarning",
     "Moment",
     "OverlapError",
     "Results",

@@ -36,7 +36,11 @@ def replicate(
     finished: Iterable[list[T]] = map(run, batches)
     if n_jobs != 1:
         joblib = require("joblib", "parallel", "n_jobs")
-        pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        try:
+            pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:
+            # The multiprocessing backend neither streams its results nor pickles closures.
+            pool, run = joblib.Parallel(n_jobs=n_jobs), joblib.wrap_non_picklable_objects(run)
         finished = pool(joblib.delayed(run)(batch) for batch in batches)
     if progress is False or (progress is None and find_spec("tqdm") is None):
         return [result for batch in finished for result in batch]

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.genmod import families
 
 from .data.formula import Columns
+from .data.frames import from_arrow, is_table
 from .moments.user import Moment, SeparableMoment
 from .results.prediction import LOST
 
@@ -63,6 +65,11 @@ def _describe(value: Any) -> tuple[Any, ...]:
         return "moment", value.psi, value.start, value.jacobian
     if isinstance(value, SeparableMoment):
         return "separable", value.psi_1, value.psi_0, value.start
+    if isinstance(value, patsy.ContrastMatrix):
+        return "contrast", value.matrix, value.column_suffixes
+    if hasattr(value, "to_pandas") and not isinstance(value, type):
+        converted = from_arrow(value)
+        return _describe(converted if is_table(converted) else converted.array)
     name = type(value).__name__
     if getattr(families.links, name, None) is type(value) and name not in (
         "Power",
@@ -72,8 +79,8 @@ def _describe(value: Any) -> tuple[Any, ...]:
         return "link", name
     try:
         return "pickle", None if value is LOST else pickle.dumps(value, protocol=4)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        # A lambda or a local function.
+    except Exception:
+        # A lambda, a local function, or an object that forbids it in its own way.
         return "pickle", None
 
 
@@ -125,6 +132,7 @@ _READERS: dict[str, Any] = {
     "module": lambda name: _found(import_module, name),
     "moment": _moment(Moment),
     "separable": _moment(SeparableMoment),
+    "contrast": patsy.ContrastMatrix,
     "link": lambda name: getattr(families.links, name)(),
     "pickle": lambda data: _found(pickle.loads, data),
 }

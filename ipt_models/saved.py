@@ -4,9 +4,6 @@ Every saved file names `ipt_models.saved.restore`, so that function must never m
 is saved, raise VERSION, and have `restore` upgrade the older records.
 """
 
-import warnings
-from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,22 +11,32 @@ import numpy as np
 from .data.coding import Coding
 from .data.design import Design
 from .data.formula import Factor
-from .data.samples import is_dask
+from .data.frames import is_dask
 from .data.scope import Scope
 from .data.transforms import Transform
 from .errors import DataError
 from .estimation.fit import Fit
 from .estimation.setup import Setup
+from .models import calibration, differences, effects, missing, refreshment, two_samples
 from .models.missing import AIPW, IPT, IPW, Imputation
 from .models.model import FIT_KEYWORDS, MomentModel
 from .models.recipe import Recipe
+from .notes import InputWarning, quietly, warn
 from .plain import from_plain, to_plain
 from .results.ledger import Ledger
 from .results.prediction import LOST, Predictor
 from .results.statsmodels_wrapper import Results
 
-VERSION = 1
+VERSION = 2
 CLASSES = {cls.__name__: cls for cls in (IPT, IPW, AIPW, Imputation, MomentModel)}
+MODULES = {
+    **dict.fromkeys(["ipt", "ipw", "aipw", "impute"], missing),
+    **dict.fromkeys(["ate", "att", "atc", "wate"], effects),
+    **dict.fromkeys(["combine", "tsiv"], two_samples),
+    "did": differences,
+    "calibrate": calibration,
+    "attrition": refreshment,
+}
 
 
 def record(results: Results) -> dict[str, Any]:
@@ -43,7 +50,11 @@ def record(results: Results) -> dict[str, Any]:
             "frames": recipe.frames,
             "arguments": recipe.arguments,
             "names": recipe.scope.used,
+            "format": recipe.format or VERSION,
         }
+    predictor = model.predictor
+    if predictor is not None and call is None:
+        predictor = predictor.without_rows(facts["nobs"])
     content = {
         "class": next(base.__name__ for base in type(model).__mro__ if base in CLASSES.values()),
         "formula": model.formula,
@@ -53,7 +64,7 @@ def record(results: Results) -> dict[str, Any]:
         "covariance": results.cov_params().to_numpy(),
         "facts": facts if call else facts | {"cov_kwds": {}},
         "figures": results._ledger.complete(per_row=call is not None),
-        "predictor": model.predictor and _record_predictor(model.predictor),
+        "predictor": predictor and _record_predictor(predictor),
         "call": call,
     }
     return {"version": VERSION, "content": to_plain(content)}
@@ -66,25 +77,31 @@ def restore(saved: dict[str, Any]) -> Results:
             f"to {VERSION}. Upgrade it."
         )
     content = from_plain(saved["content"])
+    if saved["version"] < 2:
+        content["facts"] |= {"notes": []}
     call, facts, params = content["call"], content["facts"], content["params"]
     recipe = call and Recipe(
         call["function"], call["formula"], call["frames"], call["arguments"], Scope(call["names"])
     )
     if recipe:
-        recipe.scope.used = call["names"]
+        recipe.scope.used, recipe.format = call["names"], call.get("format", 1)
     model = CLASSES[content["class"]].__new__(CLASSES[content["class"]])
     model._prepare = _prepare_again
     predictor = content["predictor"] and _restore_predictor(content["predictor"])
     model.outline(recipe, content["formula"], content["outcome"], content["names"], predictor)
 
     def refit() -> Fit:
-        fit = model.fit(**{keyword: facts[keyword] for keyword in FIT_KEYWORDS})._ledger.fit
+        with quietly():
+            fit = model.fit(**{keyword: facts[keyword] for keyword in FIT_KEYWORDS})._ledger.fit
         if (
             np.abs(fit.params - params)
             > 1e-4 * np.sqrt(content["covariance"].diagonal()) + 1e-9 * np.abs(params)
         ).any():
-            warnings.warn(
-                "Refitting the saved data did not give the saved estimates.", stacklevel=4
+            warn(
+                "Refitting the saved data did not give the saved estimates, so this answer does "
+                "not describe them. A function or a rule for reading inputs has changed. Fit the "
+                "model again.",
+                InputWarning,
             )
         return fit
 
@@ -101,15 +118,7 @@ def _prepare_again(recipe: Recipe) -> Setup:
             "This needs to refit the model, which uses a function that could not be saved or "
             "found. Define such functions at the top level of a module, or fit the model again."
         )
-    function = getattr(import_module("ipt_models"), recipe.function)
-    model = function(
-        recipe.formula, *recipe.frames.values(), **recipe.arguments, eval_env=recipe.scope.used
-    )
-    return (
-        model._prepare(replace(model.recipe, labels=recipe.labels))
-        if recipe.labels
-        else model.setup
-    )
+    return MODULES[recipe.function].prepare(recipe)
 
 
 def _record_predictor(predictor: Predictor) -> dict[str, Any]:

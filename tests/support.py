@@ -59,6 +59,11 @@ def _calibrate(data, balance, **options):
     return im.calibrate("y ~ d", data, targets=targets, **options)
 
 
+def _tsiv(data, balance, **options):
+    options |= {"instruments": "instrument", "balance": f"{balance} + instrument"}
+    return im.tsiv("y ~ endogenous", *_halves(data), **options)
+
+
 def _on(function, formula, two=False, **fixed):
     def call(data, balance, **options):
         frames = _halves(data) if two else [data]
@@ -75,7 +80,7 @@ CALLS = {name: _on(getattr(im, name), "gappy ~ d") for name in METHODS} | {
     "wate": _on(im.wate, "y ~ d", target="g"),
     "did": _on(im.did, "y ~ d", post="post"),
     "combine": _on(im.combine, "y ~ d", two=True),
-    "tsiv": _on(im.tsiv, "y ~ endogenous", two=True, instruments="instrument"),
+    "tsiv": _tsiv,
     "calibrate": _calibrate,
     "attrition": _on(im.attrition, "gappy ~ d", two=True, refresh="other"),
 }
@@ -84,6 +89,10 @@ CALLS = {name: _on(getattr(im, name), "gappy ~ d") for name in METHODS} | {
 def assert_same(first, second, tolerance=1e-8):
     np.testing.assert_allclose(first.params, second.params, rtol=tolerance, atol=tolerance / 100)
     np.testing.assert_allclose(first.bse, second.bse, rtol=tolerance)
+
+
+def notes(result):
+    return " ".join(str(result.summary()).partition("Notes:")[2].split())
 
 
 def numerical_jacobian(function, at, step=1e-5):

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
+import statsmodels.formula.api as smf
 
 import ipt_models as im
 from ipt_models.saved import VERSION, record, restore
@@ -101,15 +103,73 @@ def test_arrays_and_dropped_clusters(data):
     pd.testing.assert_series_equal(loaded.higher_order_bias(), result.higher_order_bias())
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "cr(x, df=4, constraints='center')",
+        "cc(g, df=4, constraints='center')",
+        "te(cr(x, df=3), cr(z, df=3), constraints='center')",
+        "C(region, contrast)",
+        "C(region, [[1, 2], [3, 4], [5, 7]])",
+    ],
+)
+@pytest.mark.parametrize("remove", [False, True])
+def test_every_term_can_be_saved(data, term, remove):
+    scope = {"contrast": patsy.ContrastMatrix(np.eye(3)[:, 1:], ["a", "b"])}
+    result = im.ipt(f"gappy ~ {term}", data, balance="z", eval_env=scope).fit()
+    np.testing.assert_allclose(
+        reloaded(result, remove_data=remove).predict(data), result.predict(data)
+    )
+
+
+def less_mean(values, table):
+    return values - table.x.mean()
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(x - data.x.mean())", "less_mean(x, data)", "age.map(lookup)", "I(x - peer.params.x)"],
+)
+def test_no_rows_leak_through_a_formula(data, term):
+    data["secret"] = np.arange(600) + 123456.789
+    lookup, peer = dict(enumerate(data.secret)), smf.ols("secret ~ x", data).fit()  # noqa: F841
+    result = im.ipt(f"gappy ~ {term}", data, balance="z").fit()
+    expected = result.predict(data)
+    result.save(file := io.BytesIO(), remove_data=True)
+    assert len(file.getvalue()) < 6000
+    np.testing.assert_allclose(pickle.loads(file.getvalue()).predict(data), expected)
+
+
+@pytest.mark.parametrize("name", ["fit.pickle", "fit.pickle.gz"])
+def test_a_failed_save_leaves_the_old_file_and_the_data(data, tmp_path, monkeypatch, name):
+    first, second = (im.ipt(f"gappy ~ {term}", data, balance="z").fit() for term in "1x")
+    first.save(path := tmp_path / name)
+    monkeypatch.setattr("shutil.copymode", lambda *paths: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        second.save(path, remove_data=True)
+    assert im.Results.load(path).params.equals(first.params) and second.weights is not None
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_bootstrap_draws_can_be_pickled(data):
+    draws = im.ipt("gappy ~ 1", data, balance="x").fit().bootstrap(5, seed=0)
+    pd.testing.assert_frame_equal(
+        pickle.loads(pickle.dumps(draws)).cdf("x", [0]), draws.cdf("x", [0])
+    )
+
+
 def test_a_later_format_is_refused(data):
     saved = record(im.ipt("gappy ~ 1", data, balance="x").fit())
     with pytest.raises(im.DataError, match="Upgrade"):
         restore(saved | {"version": VERSION + 1})
 
 
-def kept_example():
+def kept_example(version):
     """Saved once for each format version, as saved/v<version>.pickle."""
     data = make_data(120)[["count", "x", "g", "region", "age", "d", "z", "seen", "cluster"]]
+    if version == 1:
+        # Its formulas saw only the complete rows.
+        data = data.assign(x=data.x.where(data.seen), g=data.g.where(data.seen))
     return im.ipt(FORMULA, data, balance="z", observed="seen", family="poisson").fit(
         "cluster", {"groups": "cluster"}
     )
@@ -119,7 +179,7 @@ def kept_example():
 def test_files_of_every_format_version_open(version):
     loaded, fresh = (
         im.Results.load(Path(__file__).parent / "saved" / f"v{version}.pickle"),
-        kept_example(),
+        kept_example(version),
     )
     for first, second in zip(everything(loaded), everything(fresh), strict=True):
         np.testing.assert_allclose(first.astype(float), second.astype(float), atol=1e-9)

@@ -35,13 +35,17 @@ class Cell(NamedTuple):
 
 @dataclass(slots=True)
 class Block:
-    """Rows of one cell. Indicators such as the papers' D are therefore constants, not masks."""
+    """Rows of one cell. Indicators such as the papers' D are therefore constants, not masks.
+
+    Rows that are not `inside` the domain count for the weights, but lack the model's arrays.
+    """
 
     cell: Cell
     sample: int
     positions: Array
     weight: Array
     arrays: dict[str, Any]
+    inside: bool = True
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -50,11 +54,14 @@ class Block:
         return np.ones((len(self), 1)) if name == CONSTANT else self.arrays[name]
 
     def holding(self, **arrays: Any) -> "Block":
-        return Block(self.cell, self.sample, self.positions, self.weight, self.arrays | arrays)
+        return self._like(self.positions, self.weight, self.arrays | arrays)
 
     def reweighted(self, factor: Array | float) -> "Block":
-        return Block(self.cell, self.sample, self.positions, self.weight * factor, self.arrays)
+        return self._like(self.positions, self.weight * factor, self.arrays)
 
     def take(self, rows: Array) -> "Block":
         arrays = {name: values.take(rows, axis=0) for name, values in self.arrays.items()}
-        return Block(self.cell, self.sample, self.positions[rows], self.weight[rows], arrays)
+        return self._like(self.positions[rows], self.weight[rows], arrays)
+
+    def _like(self, positions: Array, weight: Array, arrays: dict[str, Any]) -> "Block":
+        return Block(self.cell, self.sample, positions, weight, arrays, self.inside)

@@ -104,9 +104,9 @@ class LocalRows(Rows):
     def pilot(self) -> "LocalRows | None":
         if len(self._blocks) < PILOT_STRIDE:
             return None
-        by_cell: dict[Cell, list[Block]] = defaultdict(list)
+        by_cell: dict[tuple[Cell, bool], list[Block]] = defaultdict(list)
         for block in self._blocks:
-            by_cell[block.cell].append(block)
+            by_cell[block.cell, block.inside].append(block)
         chosen = []
         for blocks in by_cell.values():
             some = blocks[::PILOT_STRIDE]

@@ -6,6 +6,7 @@ from functools import reduce
 from math import isqrt
 from types import SimpleNamespace
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,20 @@ FAN_IN = 8
 
 def _dask(module: str = "dask") -> Any:
     return require(module, "dask", "A Dask DataFrame")
+
+
+class _Job:
+    """A closure that Dask need not pickle in order to name it."""
+
+    def __init__(self, run: Callable[..., Any]) -> None:
+        self.run, self.token = run, uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, *arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return self.run(*arguments)
 
 
 def _run_job(job: SimpleNamespace, *arguments: Any) -> Any:
@@ -44,8 +59,11 @@ class DaskSource(Source):
     in_memory = False
 
     def __init__(self, frames: dict[str, Any]) -> None:
-        self.frames = list(frames.values())
+        self.names, self.frames = list(frames), list(frames.values())
         self._planned: dict[tuple[Any, ...], list[Any]] = {}
+
+    def update(self, frames: Sequence[Any]) -> None:
+        self.frames = list(frames)
 
     def tasks(
         self,
@@ -147,18 +165,24 @@ class DaskRows(Rows):
     def per_row(
         self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None
     ) -> Any:
-        make = self.make
-        tasks = self.source.tasks(
-            lambda part: scatter(
-                part, make(part) if len(part.frame) else (), function, names, fill
-            ),
-            self.columns,
-        )
-        first = self.source.frames[0]
-        meta = pd.DataFrame(columns=list(names), index=no_rows(first).index, dtype=float)
-        aligned = len(self.source.frames) == 1 and first.known_divisions
-        return _dask("dask.dataframe").from_delayed(
-            tasks, meta, divisions=first.divisions if aligned else None, verify_meta=False
+        """Derived from the frame partition by partition, so that Dask can assign it back to the
+        frame without aligning on an index that may repeat."""
+        make, pieces = self.make, []
+        for sample, frame in enumerate(self.source.frames):
+
+            def fill_in(piece: pd.DataFrame, sample: int = sample) -> pd.DataFrame:
+                part = Part(sample, piece, 0)
+                return scatter(part, make(part) if len(piece) else (), function, names, fill)
+
+            narrow = frame[[label for label in frame.columns if label in self.columns]]
+            if isinstance(narrow, pd.DataFrame):
+                narrow = _dask("dask.dataframe").from_pandas(narrow, npartitions=1, sort=False)
+            meta = pd.DataFrame(columns=list(names), index=no_rows(narrow).index, dtype=float)
+            pieces.append(narrow.map_partitions(_Job(fill_in), meta=meta))
+        return (
+            pieces[0]
+            if len(pieces) == 1
+            else _dask("dask.dataframe").concat(pieces, ignore_unknown_divisions=True)
         )
 
     def pilot(self) -> "DaskRows | None":

@@ -21,6 +21,7 @@ PILOT_STRIDE = 16
 class Source(ABC):
     """The user's frames, one for each sample."""
 
+    names: list[str]
     in_memory: bool
     passes: int = 0
 
@@ -33,6 +34,10 @@ class Source(ABC):
         self, split: Callable[[Part], Iterable[Callable[[], Block]]], columns: Collection[Any]
     ) -> "Rows":
         """Turn each part into blocks; `split` gives one function to build each."""
+
+    def update(self, frames: Sequence[Any]) -> None:
+        """Take these frames, which have the same rows as before and more columns."""
+        raise NotImplementedError
 
 
 class Rows(ABC):

@@ -1,7 +1,7 @@
 """patsy's rules for naming, ordering and coding columns, recorded as plain data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import patsy
 
 from ..blocks.block import Array
-from ..errors import DataError, listing
+from ..errors import DataError, listing, suggestion
 from .evaluation import MOST_TERMS, Categories
 from .formula import Terms
 
@@ -23,12 +23,12 @@ class Kind:
     levels: list[Any] | None = None
     order: list[Any] | None = None
     contrast: Any = None
-    implicit: bool = False
+    origin: str = "C"
 
     @classmethod
     def of(cls, name: str, value: Array | Categories) -> "Kind":
         if isinstance(value, Categories):
-            return cls(name, 0, value.values, value.order, value.contrast, value.implicit)
+            return cls(name, 0, value.values, value.order, value.contrast, value.origin)
         return cls(name, 1 if value.ndim == 1 else value.shape[1])
 
     @property
@@ -38,8 +38,8 @@ class Kind:
     def __add__(self, other: "Kind") -> "Kind":
         if self.levels is not None and other.levels is not None:
             levels = list(dict.fromkeys(self.levels + other.levels))
-            implicit = self.implicit and other.implicit
-            return Kind(self.name, 0, levels, _one_order(self, other), self.contrast, implicit)
+            origin = other.origin if self.origin == "text" else self.origin
+            return Kind(self.name, 0, levels, _one_order(self, other), self.contrast, origin)
         wide, narrow = (self, other) if self.width >= other.width else (other, self)
         if wide.width == narrow.width or (wide.width == 1 and narrow.boolean):
             return wide
@@ -48,7 +48,45 @@ class Kind:
             "another. Give it the same type in all."
         )
 
-    def sorted_levels(self) -> list[Any]:
+    @property
+    def reference(self) -> Any:
+        """The level that the formula named in Treatment(...), if any."""
+        return self.contrast.reference if isinstance(self.contrast, patsy.Treatment) else None
+
+    @property
+    def is_arranged(self) -> bool:
+        """Whether someone chose the levels' order, as it is not the one that sorting gives."""
+        return self.origin == "listed" or self.levels != _sorted(self.levels or [])
+
+    def settled(self) -> "Kind":
+        """With the levels in order, and a contrast that still means what it did once the declared
+        levels that no row has are gone."""
+        levels = self._sorted_levels()
+        declared, contrast = self.order or levels, self.contrast
+        if isinstance(contrast, patsy.Treatment) and contrast.reference is not None:
+            contrast = patsy.Treatment(self._named(contrast.reference, declared, levels))
+        elif isinstance(contrast, patsy.Sum) and contrast.omit is not None:
+            contrast = patsy.Sum(self._named(contrast.omit, declared, levels))
+        elif (contrast is patsy.Poly or isinstance(contrast, patsy.Poly)) and declared != levels:
+            scores = getattr(contrast, "scores", None)
+            scores = range(len(declared)) if scores is None else scores
+            if len(scores) == len(declared):
+                contrast = patsy.Poly([scores[declared.index(level)] for level in levels])
+        return replace(self, levels=levels, contrast=contrast)
+
+    def _named(self, given: Any, declared: list[Any], levels: list[Any]) -> Any:
+        """As in patsy, an integer that is not a level is a position."""
+        if given not in declared and isinstance(given, int) and abs(given + 0.5) < len(declared):
+            given = declared[given]
+        if given not in levels:
+            cause = "no row in use has it" if given in declared else "it is not a level"
+            raise DataError(
+                f"{self.name} names {given!r} as its reference, but {cause}. "
+                + suggestion(given, levels)
+            )
+        return levels[levels.index(given)]
+
+    def _sorted_levels(self) -> list[Any]:
         assert self.levels is not None
         if self.order is None:
             return _sorted(self.levels)
@@ -93,7 +131,7 @@ def code_terms(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
     """patsy's coding, found from one stand-in row and remembered, as it costs more than a fit."""
     if any(kind.contrast is not None for kind in kinds.values()):
         return _ask_patsy(terms, kinds)
-    key = (terms, tuple(kind.width or repr(kind.levels) for kind in kinds.values()))
+    key = (terms, tuple((name, kind.width or repr(kind.levels)) for name, kind in kinds.items()))
     if (coding := _known.get(key)) is None:
         coding = _ask_patsy(terms, kinds)
         if len(_known) >= 64:
@@ -117,16 +155,17 @@ def _ask_patsy(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
     except (patsy.PatsyError, ValueError, IndexError) as error:
         raise DataError(f"The formula's categories cannot be coded: {error}") from None
     products = [
-        {
-            f.name(): getattr(subterm.contrast_matrices.get(f), "matrix", None)
-            for f in subterm.factors
-        }
+        {f.name(): _contrast_matrix(subterm.contrast_matrices.get(f)) for f in subterm.factors}
         for subterms in info.term_codings.values()
         for subterm in subterms
     ]
     spans = {name: (span.start, span.stop) for name, span in info.term_name_slices.items()}
     _refuse_if_large({name: stop - start for name, (start, stop) in spans.items()})
     return Coding(list(info.column_names), spans, products)
+
+
+def _contrast_matrix(contrast: patsy.ContrastMatrix | None) -> Array | None:
+    return None if contrast is None else np.asarray(contrast.matrix, dtype=float)
 
 
 def _check_size(terms: Terms, kinds: Mapping[str, Kind]) -> None:

@@ -1,15 +1,17 @@
 """One raw column: its gaps, and its values in a plain dtype."""
 
+import datetime
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Part
 from ..errors import DataError, listing, plural
+from .levels import conversion_advice
 
 _OBJECT_NUMBERS = {
     "integer": np.int64,
@@ -22,6 +24,16 @@ _OBJECT_NUMBERS = {
 _PLAIN = {"i": np.int64, "u": np.uint64, "b": np.bool_, "f": np.float64}
 _NUMBER = re.compile(r"\s*[-+−]?[$€£]?(\d[\d,. ]*|\.\d+)([eE][-+]?\d+)?\s*%?\s*")
 _NO_VALUE = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "#n/a"}
+
+
+class Selection(NamedTuple):
+    """The rows of a part that a formula must fill, and those that its code may see.
+
+    Here and elsewhere, None is every row.
+    """
+
+    needed: Array | None = None
+    visible: Array | None = None
 
 
 @dataclass
@@ -57,11 +69,15 @@ def clean(series: pd.Series) -> Column:
     if isinstance(dtype, np.dtype) and dtype.kind in "iub":
         return Column(series.to_numpy(), None)
     if dtype.kind == "f":
-        plain = isinstance(dtype, np.dtype)
-        return _floats(series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan))
+        if isinstance(dtype, np.dtype):
+            return _floats(series.to_numpy())
+        plain = np.float32 if getattr(dtype, "numpy_dtype", None) == np.float32 else np.float64
+        return _floats(series.to_numpy(plain, na_value=np.nan))
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iub":
-        series = series.array.__arrow_array__().to_pandas()
+        series = with_sorted_levels(series.array.__arrow_array__().to_pandas())
     gaps = series.isna().to_numpy()
+    if series.dtype.kind in "OU":
+        gaps = gaps | _blanks(series)
     number = _PLAIN.get(dtype.kind)
     if series.dtype == object:
         number = _OBJECT_NUMBERS.get(pd.api.types.infer_dtype(series[~gaps]))
@@ -71,10 +87,38 @@ def clean(series: pd.Series) -> Column:
         if number is np.float64:
             return _floats(np.where(gaps, np.nan, values))
         return Column(values, gaps if gaps.any() else None)
-    if series.dtype.kind in "OU":
-        # Stata has no other way to write a missing string.
-        gaps = gaps | series.isin([""]).to_numpy()
     return Column(series.array, gaps if gaps.any() else None)
+
+
+def is_blank(value: Any) -> bool:
+    """Stata writes a missing string as empty, and SPSS and SAS as spaces."""
+    return isinstance(value, str | bytes) and not value.strip()
+
+
+def _blanks(series: pd.Series) -> Array | bool:
+    try:
+        distinct = series.unique().tolist()
+    except TypeError:
+        # Lists and the like, which only a moment function can use.
+        return False
+    blanks = list(filter(is_blank, distinct))
+    return series.isin(blanks).to_numpy() if blanks else False
+
+
+def with_sorted_levels(series: pd.Series) -> pd.Series:
+    """For a column from polars or Arrow, where unordered levels follow the order of the rows."""
+    if not isinstance(series.dtype, pd.CategoricalDtype) or series.cat.ordered:
+        return series
+    return series.cat.reorder_categories(series.cat.categories.sort_values())
+
+
+def holds_dates(values: Any) -> bool:
+    """Whether these are Python's date objects, which pandas leaves untyped."""
+    return (
+        values.dtype == object
+        and values.ndim == 1
+        and isinstance(next(iter(values), None), datetime.date | datetime.time | datetime.timedelta)
+    )
 
 
 def _floats(values: Array) -> Column:
@@ -86,7 +130,7 @@ def _floats(values: Array) -> Column:
 
 
 def present(part: Part, labels: Iterable[Any], among: Array | None = None) -> Array | None:
-    """The rows of `among` with no gap in these columns. Here and elsewhere, None is every row."""
+    """The rows of `among` with no gap in these columns."""
     for label in labels:
         if (gaps := read_column(part, label).gaps) is not None:
             among = ~gaps if among is None else among & ~gaps
@@ -102,13 +146,14 @@ def _refuse_infinite(column: Column, part: Part, label: Any, rows: Array | None)
         refuse(part, np.isinf(column.values), rows, f"The column {label!r} is infinite")
 
 
-def widened(part: Part, label: Any, rows: Array | None, integer: type = np.int64) -> pd.Series:
-    """A copy of some rows of a column, in a dtype whose arithmetic cannot overflow unseen."""
+def widened(part: Part, label: Any, rows: Array | None, exact: bool = True) -> pd.Series:
+    """A copy of some rows of a column. Numbers become doubles; if `exact`, integers become 64-bit
+    and floats stay as they are."""
     column = read_column(part, label)
     _refuse_infinite(column, part, label, rows)
     values = column.values.copy() if rows is None else column.values[rows]
-    if column.kind in "iuf":
-        values = values.astype(float if column.kind == "f" else integer, copy=False)
+    if column.kind in "iu" or (column.kind == "f" and not exact):
+        values = values.astype(np.int64 if exact else float, copy=False)
     return pd.Series(values, name=label, copy=False)
 
 
@@ -117,9 +162,11 @@ def numbers(part: Part, label: Any, rows: Array | None) -> Array:
     column = read_column(part, label)
     if column.kind == "O":
         values = column.values if rows is None else column.values[rows]
+        labelled = isinstance(values, pd.Categorical)
         raise DataError(
             f"The column {label!r} must hold numbers, but holds {values.dtype} values such as "
-            f"{listing(factorize(values[:1000])[1].tolist()[:5])}. Convert it with pd.to_numeric."
+            f"{listing(factorize(values[:1000])[1].tolist()[:5])}. "
+            + (conversion_advice(label) if labelled else "Convert it with pd.to_numeric.")
         )
     _refuse_infinite(column, part, label, rows)
     return column.values
@@ -145,7 +192,8 @@ def refuse_numbers_as_text(name: str, values: Sequence[Any]) -> None:
         examples = list(dict.fromkeys(odd[:3] + numeric[:3]))
         raise DataError(
             f"{name!r} seems to hold numbers stored as text, such as {listing(examples)}. "
-            f"Convert it with pd.to_numeric, or write C({name}) if these are categories."
+            f'Convert it with pd.to_numeric(..., errors="coerce"), once any thousands separators '
+            f"are removed, or write C({name}) if these are categories."
         )
 
 

@@ -1,22 +1,19 @@
 """A formula whose levels and transforms are fixed, which fills matrices on any rows."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..blocks.block import Array, Part
-from ..blocks.rows import Source
-from ..errors import DataError, listing
+from ..errors import DataError, listing, suggestion
 from .coding import Coding, Kind, code_terms
-from .columns import count, present, refuse_numbers_as_text
-from .evaluation import MOST_TERMS, Categories, check_row_wise, evaluate, run, too_many_levels
+from .columns import Selection, count
+from .evaluation import Categories, evaluate
 from .formula import Factor, Formula
-from .transforms import learn_transform
 
-# The rows of a part on which a formula is defined; None is all of them.
-Domain: TypeAlias = Callable[[Part], Array | None]
+Selector: TypeAlias = Callable[[Part], Selection]
 Filler: TypeAlias = Callable[[Array], Array]
 
 
@@ -55,13 +52,13 @@ class Design:
         assert contrast is not None
         return contrast
 
-    def filler(self, part: Part, rows: Array | None, key: str) -> Filler:
-        """A function from positions among `rows` to their matrix, in column-major order."""
+    def filler(self, part: Part, selection: Selection, key: str) -> Filler:
+        """A function from positions among the needed rows to their column-major matrix."""
         values = {}
         for name, factor in self.factors.items():
             # In new data, a category may come as plain numbers.
             factor = replace(factor, role="category") if name in self.levels else factor
-            value = factor_values(factor, part, rows, key)
+            value = factor_values(factor, part, selection, key)
             if value is None:
                 nothing = np.zeros(len(part.frame), dtype=np.int8)
                 blank = np.broadcast_to(nothing[:, None], (len(nothing), self.widths.get(name, 1)))
@@ -81,6 +78,21 @@ class Design:
 
         return fill
 
+    def filler_with_gaps(self, part: Part, selection: Selection, key: str) -> Filler:
+        """Like `filler`, for any positions: those that are not needed get NaN."""
+        rows = selection.needed
+        fill = self.filler(part, selection, key) if count(part, rows) else None
+
+        def fill_any(positions: Array) -> Array:
+            if fill is None:
+                return np.full((len(positions), len(self.names)), np.nan)
+            matrix = fill(positions)
+            if rows is not None:
+                matrix[~rows[positions]] = np.nan
+            return matrix
+
+        return fill_any
+
     def _piece(self, name: str, value: Any, contrast: Array | None) -> tuple[Array, Array | None]:
         """Numbers, or codes with the table of columns that each code stands for."""
         if contrast is None:
@@ -97,7 +109,10 @@ class Design:
         """Where each of a part's own values stands among the levels."""
         number = {level: position for position, level in enumerate(self.levels[name])}
         if unknown := [each for each in value.values if each not in number]:
-            raise DataError(f"{name!r} has levels that the fit did not see: {listing(unknown)}.")
+            raise DataError(
+                f"{name!r} has levels that the fit did not see: {listing(unknown)}. "
+                + suggestion(unknown[0], number)
+            )
         return [number[each] for each in value.values]
 
     def reference_columns(self) -> dict[str, Array]:
@@ -133,87 +148,8 @@ def _fill_product(out: Array, pieces: list[tuple[Array, Array | None]], position
     return len(product)
 
 
-def factor_values(factor: Factor, part: Part, rows: Array | None, key: str) -> Any:
+def factor_values(factor: Factor, part: Part, selection: Selection, key: str) -> Any:
     """Evaluate once for each formula, however many passes read the part."""
     if (key, factor.name) not in part.cache:
-        part.cache[key, factor.name] = evaluate(factor, part, rows)
+        part.cache[key, factor.name] = evaluate(factor, part, selection)
     return part.cache[key, factor.name]
-
-
-def learn_kinds(
-    formulas: Mapping[str, tuple[Formula, Domain]], source: Source, columns: Collection[Any]
-) -> dict[str, dict[str, Kind]]:
-    """Fix the formulas' stateful transforms, then find every factor's levels in one pass."""
-    for formula, domain in formulas.values():
-        for factor in formula.factors.values():
-            _learn_transforms(factor, domain, source, columns)
-
-    def look(part: Part) -> dict[str, dict[str, Kind]]:
-        found: dict[str, dict[str, Kind]] = {key: {} for key in formulas}
-        for key, (formula, domain) in formulas.items():
-            rows = domain(part)
-            for name, factor in formula.factors.items() if count(part, rows) else ():
-                usable = rows if factor.role == "gap" else present(part, factor.labels, rows)
-                if count(part, usable):
-                    found[key][name] = Kind.of(name, factor_values(factor, part, rows, key))
-                    if not part.whole and factor.source is not None:
-                        _check_partitionable(factor, part, usable)
-        return found
-
-    found = source.total(look, columns)
-    return {
-        key: {name: _settled(f, found[key].get(name)) for name, f in formula.factors.items()}
-        for key, (formula, _) in formulas.items()
-    }
-
-
-def _learn_transforms(
-    factor: Factor, domain: Domain, source: Source, columns: Collection[Any]
-) -> None:
-    for alias, (function, call) in factor.calls.items():
-        if alias in factor.transforms:
-            continue
-
-        def total(measure: Callable[..., Any], alias: str = alias, call: str = call) -> Any:
-            def on_part(part: Part) -> Any:
-                rows = domain(part)
-                if count(part, rows) and count(part, rows := present(part, factor.labels, rows)):
-                    return run(factor, call, part, rows, **{alias: measure})
-                return None
-
-            return source.total(on_part, columns)
-
-        factor.transforms[alias] = learn_transform(function, total, source.in_memory)
-
-
-def _check_partitionable(factor: Factor, part: Part, rows: Array | None) -> None:
-    def on_rows(positions: Array) -> Array:
-        value = evaluate(factor, Part(part.sample, part.frame.take(positions)), None)
-        if isinstance(value, Categories):
-            return np.array([*map(repr, value.values)])[value.codes]
-        assert value is not None
-        return value
-
-    positions = np.arange(len(part.frame)) if rows is None else np.flatnonzero(rows)
-    why = (
-        "On Dask it would differ between partitions. Use center(), standardize() or bs(), "
-        "or compute it as a column first."
-    )
-    check_row_wise(f"The term {factor.name!r}", on_rows, positions[:2000], why)
-
-
-def _settled(factor: Factor, kind: Kind | None) -> Kind:
-    if kind is None:
-        raise DataError(f"The term {factor.name!r} is missing in every row that needs it.")
-    if kind.levels is None:
-        return kind
-    if kind.implicit:
-        refuse_numbers_as_text(factor.name, kind.levels)
-    if len(set(map(str, kind.levels))) < len(kind.levels):
-        raise DataError(
-            f"{factor.name!r} has the same levels both as text and as numbers: "
-            f"{listing(kind.levels)}. Give it one type throughout."
-        )
-    if len(kind.levels) > MOST_TERMS + 1:
-        raise too_many_levels(factor, len(kind.levels))
-    return replace(kind, levels=kind.sorted_levels())

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,12 @@ import pandas as pd
 from ..blocks.block import Array, Part
 from ..errors import DataError
 from .columns import (
+    Selection,
     clean,
     count,
     factorize,
+    holds_dates,
+    is_blank,
     numbers,
     present,
     read_column,
@@ -21,10 +23,12 @@ from .columns import (
     refuse_numbers_as_text,
     widened,
 )
-from .formula import BUILTINS, Factor
+from .expressions import run_factor
+from .formula import Factor
+from .levels import conversion_advice
 
 MOST_TERMS = 5000
-_compiled = lru_cache(maxsize=1024)(lambda source: compile(source, "<formula>", "eval"))
+T = TypeVar("T")
 
 
 @dataclass
@@ -35,85 +39,74 @@ class Categories:
     values: list[Any]
     order: list[Any] | None = None
     contrast: Any = None
-    # Text that the formula did not declare categorical.
-    implicit: bool = False
+    # Why these are categories: "text", a "categorical" dtype, "value labels", "C", or "listed" if
+    # the formula gave the levels.
+    origin: str = "C"
 
 
-def evaluate(factor: Factor, part: Part, rows: Array | None) -> Array | Categories | None:
-    """Values for every row of the part: zero where `rows` has a gap, or None if all do."""
+def evaluate(factor: Factor, part: Part, selection: Selection) -> Array | Categories | None:
+    """Values for every row of the part: zero where a needed row has a gap, or None if all do."""
+    rows = selection.needed
     usable = present(part, factor.labels, rows)
     if factor.role == "gap":
         return np.zeros(len(part.frame)) if usable is None else ~usable
     if not count(part, usable):
         return None
-    if factor.source is None:
-        [label] = factor.labels
-        kind = read_column(part, label).kind
-        if factor.role == "number" or (kind in "iuf" and factor.role != "category"):
-            values = numbers(part, label, usable)
-            if count(part, usable) < count(part, rows):
-                values = np.where(usable, values, 0.0)  # type: ignore[arg-type]
-            return values
-        result = widened(part, label, usable)
-    else:
-        result = _run_widened(factor, part, usable)
-    return _interpret(factor, result, part, usable)
+    if factor.source is not None:
+        result, seen = on_visible_rows(
+            factor, part, selection, lambda r: run_factor(factor, part, r)
+        )
+        return _interpret(factor, result, part, seen, usable)
+    [label] = factor.labels
+    kind = read_column(part, label).kind
+    if factor.role == "number" or (kind in "iuf" and factor.role != "category"):
+        values = numbers(part, label, usable)
+        if count(part, usable) < count(part, rows):
+            values = np.where(usable, values, 0.0)  # type: ignore[arg-type]
+        return values
+    return _interpret(factor, widened(part, label, usable), part, usable, usable)
 
 
-def run(factor: Factor, source: str, part: Part, rows: Array | None, **extra: Any) -> Any:
-    """Evaluate source code on some rows; integers are floats unless `integer` says otherwise."""
-    integer = extra.pop("integer", float)
-    names = BUILTINS | factor.constants | factor.transforms | extra
-    for alias, label in factor.columns.items():
-        if isinstance(label, list):
-            names[alias] = np.column_stack([widened(part, each, rows, integer) for each in label])
-        else:
-            names[alias] = widened(part, label, rows, integer)
-    try:
-        with np.errstate(all="ignore"):
-            return eval(_compiled(source), names)
-    except DataError:
-        raise
-    except Exception as error:
+def on_visible_rows(
+    factor: Factor, part: Part, selection: Selection, job: Callable[[Array | None], T]
+) -> tuple[T | None, Array | None]:
+    """Do a job on every row that has the factor's own variables, so that a mean or a knot does not
+    depend on gaps elsewhere. Rows that are not needed may hold values that it cannot take."""
+    needed, seen = (present(part, factor.labels, rows) for rows in selection)
+    if needed is not None and count(part, seen) > count(part, needed):
         for label in factor.labels:
-            if read_column(part, label).kind == "O":
-                values = widened(part, label, rows).unique()[:1000].tolist()
-                refuse_numbers_as_text(str(label), values)
-        raise DataError(
-            f"The term {factor.name!r} cannot be evaluated: {type(error).__name__}: {error}"
-        ) from error
+            if not (column := read_column(part, label)).finite:
+                sound = needed | ~np.isinf(column.values)
+                seen = sound if seen is None else seen & sound
+        try:
+            return job(seen), seen
+        except DataError:
+            pass
+    return job(needed) if count(part, needed) else None, needed
 
 
-def _run_widened(factor: Factor, part: Part, rows: Array | None) -> Any:
-    """Floats cannot overflow, but labels and bit operations need the integers themselves."""
-    assert factor.source is not None
-    if not any(read_column(part, label).kind in "iu" for label in factor.labels):
-        return run(factor, factor.source, part, rows)
-    try:
-        result = run(factor, factor.source, part, rows)
-        is_number = getattr(getattr(result, "dtype", None), "kind", "O") in "fb"
-        if isinstance(result, pd.DataFrame) or (is_number and factor.role != "category"):
-            return result
-    except DataError:
-        pass
-    return run(factor, factor.source, part, rows, integer=np.int64)
-
-
-def _interpret(factor: Factor, result: Any, part: Part, rows: Array | None) -> Array | Categories:
+def _interpret(
+    factor: Factor, result: Any, part: Part, seen: Array | None, rows: Array | None
+) -> Array | Categories:
+    """`result` has a value for each row `seen`, of which only `rows` are kept."""
     contrast = order = None
     declared = hasattr(result, "contrast") and hasattr(result, "levels")
     if declared:
         result, contrast, order = result.data, result.contrast, result.levels
-    if np.ndim(result) not in (1, 2) or len(result) != count(part, rows):
+    if np.ndim(result) not in (1, 2) or len(result) != count(part, seen):
         raise DataError(
             f"The term {factor.name!r} gave shape {np.shape(result)} for "
-            f"{count(part, rows):,} rows; it must give one value for each."
+            f"{count(part, seen):,} rows; it must give one value for each."
         )
+    kept: Any = slice(None)
+    if rows is not None and count(part, rows) < len(result):
+        kept = rows if seen is None else rows[seen]
     if np.ndim(result) == 2:
-        return _finite(factor, np.asarray(result, dtype=float), part, rows)
+        return _finite(factor, np.asarray(result, dtype=float)[kept], part, rows)
     if isinstance(result, pd.Series) and not result.index.equals(pd.RangeIndex(len(result))):
         raise DataError(f"The term {factor.name!r} reorders the rows, or has an index of its own.")
-    column = clean(result if isinstance(result, pd.Series) else pd.Series(result))
+    column = clean((result if isinstance(result, pd.Series) else pd.Series(result))[kept])
+    origin = "listed" if order is not None else "C" if declared else _origin(column.values)
     declared = declared or factor.role == "category"
     if column.gaps is not None and column.kind != "f":
         refuse(
@@ -127,25 +120,35 @@ def _interpret(factor: Factor, result: Any, part: Part, rows: Array | None) -> A
         return Categories(
             _spread(column.values.astype(np.int8), rows, -1), [False, True], None, contrast
         )
-    if column.values.dtype.kind in "mMc" and not declared:
+    if not declared and (
+        column.values.dtype.kind in "mMc" or holds_dates(pd.Series(column.values))
+    ):
+        kind = "datetime" if column.values.dtype.kind == "O" else column.values.dtype
         raise DataError(
-            f"The term {factor.name!r} holds {column.values.dtype} values. Convert it to real "
+            f"The term {factor.name!r} holds {kind} values. Convert it to real "
             f"numbers, or write C({factor.name}) for a category each."
         )
     codes, distinct = factorize(column.values)
-    is_categorical = isinstance(column.values, pd.Categorical)
-    implicit = not (declared or is_categorical)
     if len(distinct) > MOST_TERMS + 1:
-        if implicit:
+        if origin == "text" and not declared:
             refuse_numbers_as_text(factor.name, distinct[:1000].tolist())
-        raise too_many_levels(factor, len(distinct))
-    if order is None and is_categorical:
-        order = column.values.categories.tolist()
+        raise too_many_levels(factor, len(distinct), origin)
+    if order is None and isinstance(column.values, pd.Categorical):
+        order = [level for level in column.values.categories.tolist() if not is_blank(level)]
     order = None if order is None else list(order)
-    return Categories(_spread(codes, rows, -1), distinct.tolist(), order, contrast, implicit)
+    origin = "C" if declared and origin != "listed" else origin
+    return Categories(_spread(codes, rows, -1), distinct.tolist(), order, contrast, origin)
 
 
-def too_many_levels(factor: Factor, levels: int) -> DataError:
+def _origin(values: Any) -> str:
+    """Stata's reader gives a labelled number ordered levels, and SPSS's gives it float levels."""
+    if not isinstance(values, pd.Categorical):
+        return "text"
+    kind = values.categories.dtype.kind
+    return "value labels" if kind == "f" or (kind in "iu" and values.ordered) else "categorical"
+
+
+def too_many_levels(factor: Factor, levels: int, origin: str) -> DataError:
     if factor.role == "category":
         return DataError(
             f"{factor.name!r} has {levels:,} distinct values, so it looks continuous. It must "
@@ -153,7 +156,9 @@ def too_many_levels(factor: Factor, levels: int) -> DataError:
         )
     return DataError(
         f"The term {factor.name!r} has {levels:,} levels, and at most {MOST_TERMS:,} columns "
-        "are supported. Merge levels, or enter it as a number."
+        "are supported. Merge levels, or enter it as a number. "
+        + conversion_advice(factor.name)
+        * (origin in ("categorical", "value labels"))
     )
 
 
@@ -172,16 +177,3 @@ def _spread(values: Array, rows: Array | None, fill: Any) -> Array:
     full = np.full((len(rows), *values.shape[1:]), fill, dtype=values.dtype)
     full[rows] = values
     return full
-
-
-def check_row_wise(name: str, on_rows: Callable[[Array], Array], rows: Array, why: str) -> None:
-    """Raise if a function of rows changes its answer when it sees only some of them."""
-    some = slice(len(rows) // 2, None)
-    together, apart = on_rows(rows)[some], on_rows(rows[some])
-    if together.dtype.kind == "f":
-        slack = 1e-10 * np.abs(together).max(axis=0)
-        same = together.shape == apart.shape and (np.abs(together - apart) <= slack).all()
-    else:
-        same = np.array_equal(together, apart)
-    if not same:
-        raise DataError(f"{name} gives a row a value that depends on the other rows. {why}")

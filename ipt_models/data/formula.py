@@ -1,6 +1,7 @@
 """Formulas as terms and factors."""
 
 import sys
+import threading
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ import patsy
 import patsy.builtins
 
 from ..errors import DataError
+from .habits import syntax_advice
 from .transforms import Transform
 
 # Each term is the codes of its factors; the intercept has none.
@@ -17,6 +19,7 @@ Terms: TypeAlias = tuple[tuple[str, ...], ...]
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 BUILTINS["np"] = np
+_recursion_limit = threading.Lock()
 
 
 class Columns(dict[str, Any]):
@@ -36,7 +39,8 @@ class Factor:
     # For each stateful call, innermost first: the function, and source that gives its arguments.
     calls: dict[str, tuple[Any, str]] = field(default_factory=dict)
     transforms: dict[str, Transform] = field(default_factory=dict)
-    # "value"; "category" whatever the dtype; "number" even if Boolean; "gap" for the indicator.
+    # "value" or "outcome"; "category" whatever the dtype; "number" even if Boolean; "gap" for the
+    # indicator.
     role: str = "value"
     # The two numbers that become 0 and 1, for a treatment coded otherwise.
     recode: tuple[float, float] | None = None
@@ -68,22 +72,30 @@ class Formula:
 
 @lru_cache(maxsize=256)
 def parse_sides(text: str) -> tuple[Terms, Terms]:
-    # patsy recurses twice for every term, so a few hundred would exceed Python's usual limit.
-    limit, depth = sys.getrecursionlimit(), 2 * (text.count("+") + text.count("-"))
     try:
-        if depth > 100:
-            sys.setrecursionlimit(limit + depth)
-        parsed = patsy.ModelDesc.from_formula(" ".join(text.splitlines()))
+        parsed = _parse(" ".join(text.splitlines()))
     except patsy.PatsyError as error:
-        raise DataError(f"The formula cannot be read: {error}") from None
-    finally:
-        if depth > 100:
-            sys.setrecursionlimit(limit)
+        raise DataError(
+            f"The formula cannot be read: {error}\n{syntax_advice(text)}".strip()
+        ) from None
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in side)
         for side in (parsed.lhs_termlist, parsed.rhs_termlist)
     )
     return left, right
+
+
+def _parse(text: str) -> patsy.ModelDesc:
+    # patsy recurses twice for every term, so a few hundred would exceed Python's usual limit.
+    if (depth := 2 * (text.count("+") + text.count("-"))) <= 100:
+        return patsy.ModelDesc.from_formula(text)
+    with _recursion_limit:
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(limit + depth)
+        try:
+            return patsy.ModelDesc.from_formula(text)
+        finally:
+            sys.setrecursionlimit(limit)
 
 
 def parse_model(text: Any) -> tuple[str, Terms]:

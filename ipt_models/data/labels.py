@@ -9,15 +9,26 @@ import pandas as pd
 from ..blocks.block import Array, Block, Part
 from ..blocks.rows import Rows
 from ..errors import DataError
-from .columns import clean, count, factorize
-from .samples import Sample, is_dask
+from ..notes import Notes
+from .columns import Column, clean, count, factorize
+from .frames import is_table
+from .layout import both
+from .levels import quoted, shown, spelling_doubts
+from .samples import Sample, as_frame
+from .strata import units_by_stratum
 from .table import Table
 
 STRATUM = "stratum"
+MOST_SPELT = 20_000
 
 
-def per_sample(argument: str, given: Any, samples: Sequence[Sample]) -> list[Any]:
-    """One value for each sample: from a pair or a dict, or a column name wherever it exists."""
+def per_sample(
+    argument: str, given: Any, samples: Sequence[Sample], shared: bool = False
+) -> list[Any]:
+    """One value for each sample: from a pair or a dict, or a column name wherever it exists.
+
+    A `shared` name must exist in all.
+    """
     names = [sample.name for sample in samples]
     if given is None or len(samples) == 1:
         return [given] * len(samples)
@@ -25,7 +36,7 @@ def per_sample(argument: str, given: Any, samples: Sequence[Sample]) -> list[Any
         return [given.get(name) for name in names]
     if isinstance(given, str):
         found = [given if given in sample.frame.columns else None for sample in samples]
-        return found if any(found) else [given] * len(samples)
+        return found if any(found) and not shared else [given] * len(samples)
     if isinstance(given, tuple | list) and len(given) == len(samples):
         return list(given)
     raise DataError(
@@ -50,7 +61,9 @@ def cluster_ways(groups: Any, samples: Sequence[Sample]) -> list[list[Any]]:
 
 
 def _ways(groups: Any) -> list[Any]:
-    if isinstance(groups, pd.DataFrame) or (is_dask(groups) and groups.ndim == 2):
+    if is_table(groups) and hasattr(groups, "to_pandas"):
+        return [column.array for _, column in as_frame(groups).items()]
+    if is_table(groups):
         return [groups[label] for label in groups.columns]
     if isinstance(groups, tuple | list) and 0 < len(groups) <= 3:
         return list(groups)
@@ -59,64 +72,131 @@ def _ways(groups: Any) -> list[Any]:
     return [groups]
 
 
-def attach_labels(
-    table: Table, rows: Rows, given: Mapping[str, list[Any]]
-) -> tuple[Rows, dict[Any, int]]:
-    """Give each block these labels. Also returns the gaps found in each column, if any."""
-    outside: dict[tuple[str, int], pd.Series] = {}
-    given = {key: list(each) for key, each in given.items()}
-    for key, each in given.items():
-        for number, (sample, value) in enumerate(zip(table.samples, each, strict=True)):
-            if isinstance(value, str):
-                sample.column(key, value)
-            elif value is not None and table.source.in_memory:
-                scratch = sample.copy()
-                outside[key, number] = scratch.frame[scratch.column(argument_of(key), value)]
-            elif value is not None:
-                # Workers see only columns. Each fit's get new names, as earlier results are lazy.
-                each[number] = sample.column(f"{argument_of(key)} {len(sample.added)}", value)
-    columns = {value for each in given.values() for value in each if isinstance(value, str)}
-    layout, several = table.layout, len(table.samples) > 1
+class Labels:
+    """`given` has, for each key, each sample's labels: a column's name, values or None.
 
-    def read(part: Part, key: str) -> Any:
-        value = given[key][part.sample]
-        if value is None:
-            return None
-        return clean(part.frame[value] if isinstance(value, str) else outside[key, part.sample])
+    In memory a block's labels are codes. A label in one sample never matches one in the other.
+    """
 
-    def look(part: Part) -> dict[Any, int]:
-        gaps = {}
+    def __init__(self, table: Table, given: Mapping[str, list[Any]]) -> None:
+        self.table, self.given = table, given
+        self._distinct: dict[tuple[str, int], pd.Index] = {}
+        self._reader = _Reader(len(table.samples) > 1)
         for key, each in given.items():
-            if (column := read(part, key)) is not None and column.gaps is not None:
-                used = layout.used(part)
-                name = each[part.sample] if isinstance(each[part.sample], str) else argument_of(key)
-                gaps[name] = count(part, column.gaps if used is None else column.gaps & used)
-        return gaps
+            for number, (sample, value) in enumerate(zip(table.samples, each, strict=True)):
+                if value is None:
+                    continue
+                if table.source.in_memory:
+                    scratch = sample.copy()
+                    label = scratch.column(argument_of(key), value)
+                    column = self._reader.held[key, number] = clean(scratch.frame[label])
+                    codes, self._distinct[key, number] = factorize(column.values)
+                    self._reader.codes[key, number] = 2 * codes + number
+                else:
+                    # Workers see only columns. Each fit's get new names, as results are lazy.
+                    label = sample.column(f"{argument_of(key)} {len(sample.added)}", value)
+                self._reader.columns[key, number] = label
+        if not table.source.in_memory:
+            table.source.update([sample.frame for sample in table.samples])
+        self.columns = set() if table.source.in_memory else set(self._reader.columns.values())
 
-    def labels(part: Part, key: str) -> Array:
-        if (column := read(part, key)) is not None:
-            values = column.values
-        elif key == STRATUM:
-            values = np.zeros(len(part.frame), dtype=int)
-        else:
-            values = np.arange(len(part.frame)) + ((part.partition or 0) << 32)
-        # A label in one sample never matches a label in the other.
-        if part.whole:
-            return 2 * factorize(values)[0] + part.sample
-        if several:
-            return np.array([f"{part.sample}:{value}" for value in values], dtype=object)
-        return np.asarray(values)
+    def gaps(self, notes: Notes) -> dict[Any, int]:
+        """The number of rows in use that lack each label. Doubtful spellings go to `notes`."""
+        layout, reader = self.table.layout, self._reader
 
-    def reader(part: Part) -> Any:
-        found = {key: labels(part, key) for key in given}
+        def look(part: Part) -> tuple[dict[Any, int], dict[str, None]]:
+            gaps, doubts = {}, []
+            for (key, number), label in reader.columns.items():
+                if number == part.sample:
+                    column, used = reader.column(part, key), layout.used(part)
+                    name = argument_of(key) if label.startswith("<") else label
+                    if column.gaps is not None:
+                        gaps[name] = count(part, both(column.gaps, used))
+                    if column.kind == "O":
+                        distinct = factorize(column.values)[1][:MOST_SPELT].tolist()
+                        # Identifiers often do differ only in case.
+                        doubts += spelling_doubts(name, distinct, ignore_case=key == STRATUM)[:1]
+            return gaps, dict.fromkeys(doubts)
 
-        def change(block: Block) -> Block:
-            return block.holding(**{key: each[block.positions] for key, each in found.items()})
+        gaps, doubts = self.table.source.total(look, self.table.columns | self.columns)
+        for doubt in list(doubts)[: len(self.given)]:
+            notes.warn(doubt)
+        return {name: rows for name, rows in gaps.items() if rows}
 
-        return change
+    def attach(self, rows: Rows) -> Rows:
+        keys, reader = list(self.given), self._reader
 
-    gaps = table.source.total(look, table.columns | columns)
-    return rows.attach(reader, columns), {name: n for name, n in gaps.items() if n}
+        def on_part(part: Part) -> Any:
+            found = {key: reader.labels(part, key) for key in keys}
+
+            def change(block: Block) -> Block:
+                return block.holding(**{key: each[block.positions] for key, each in found.items()})
+
+            return change
+
+        return rows.attach(on_part, self.columns)
+
+    def name(self, key: str, label: Any) -> str:
+        """A block's label as the user knows it."""
+        samples = self.table.samples
+        if not self.table.source.in_memory:
+            return quoted(label.partition(":")[2] if len(samples) > 1 else label)
+        position, number = divmod(int(label), 2)
+        distinct = self._distinct.get((key, number))
+        if distinct is None and key == STRATUM:
+            return samples[number].title
+        value = (samples[number].frame.index if distinct is None else distinct)[
+            [position]
+        ].tolist()[0]
+        return quoted(value) + f" of {samples[number].title}" * (len(samples) > 1)
+
+    def design_sizes(self, cluster: str | None, notes: Notes) -> pd.Series | None:
+        """Each stratum's number of units, counting those whose rows were all left out."""
+        samples = self.table.samples
+        if not (self.table.any_unused or any(s.outside is not None for s in samples)):
+            return None
+        sizes = []
+        for number, sample in enumerate(samples):
+            strata = self.given[STRATUM][number]
+            units = self.given[cluster][number] if cluster else None
+            counts = units_by_stratum(sample, strata, units, notes)
+            if not self.table.source.in_memory:
+                labels = self._reader.tagged(counts.index, number)
+            elif strata is None:
+                labels = np.array([number])
+            else:
+                labels = 2 * self._distinct[STRATUM, number].get_indexer(counts.index) + number
+                counts, labels = counts[labels >= 0], labels[labels >= 0]
+            sizes.append(pd.Series(counts.to_numpy(), index=labels))
+        return pd.concat(sizes)
+
+
+class _Reader:
+    """The part of `Labels` that travels to Dask's workers."""
+
+    def __init__(self, several: bool) -> None:
+        self.several = several
+        self.columns: dict[tuple[str, int], Any] = {}
+        self.held: dict[tuple[str, int], Column] = {}
+        self.codes: dict[tuple[str, int], Array] = {}
+
+    def column(self, part: Part, key: str) -> Column:
+        where = key, part.sample
+        return self.held[where] if part.whole else clean(part.frame[self.columns[where]])
+
+    def labels(self, part: Part, key: str) -> Array:
+        if (key, part.sample) in self.codes:
+            return self.codes[key, part.sample]
+        if (key, part.sample) in self.columns:
+            return self.tagged(self.column(part, key).values, part.sample)
+        own = np.arange(len(part.frame)) + ((part.partition or 0) << 32)
+        values = 0 * own if key == STRATUM else own
+        return 2 * values + part.sample if part.whole else self.tagged(values, part.sample)
+
+    def tagged(self, values: Any, sample: int) -> Array:
+        if not self.several:
+            return np.asarray(values)
+        return np.array([f"{sample}:{shown(value)}" for value in values.tolist()], dtype=object)
 
 
 def argument_of(key: str) -> str:

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..blocks.block import Array, Block, Cell, Part
 from ..errors import DataError, plural
-from .columns import count, numbers, present, read_column, refuse, tidy_frame
-from .design import Design, Domain, Filler, factor_values
+from .columns import Selection, count, numbers, present, read_column, refuse, tidy_frame
+from .conditions import read_mask
+from .design import Design, Filler, Selector, factor_values
 from .evaluation import Categories
-from .formula import Formula
+from .formula import Factor, Formula
 
 GROUPS = "groups"
 FRAME = "frame"
@@ -31,6 +32,8 @@ class Input:
     optional: Sequence[int] = ()
     # Whether missing="indicator" may stand in for a gap.
     fillable: bool = False
+    # Whether it is needed only in the domain.
+    of_model: bool = False
 
 
 @dataclass
@@ -45,6 +48,11 @@ class SampleLayout:
     # The columns handed to a user's moment function.
     handed: list[Any] | None = None
     first_group: int = 0
+    domain: Factor | None = None
+    # Whether the model's variables exist only in the domain, so that other rows cannot lack them.
+    asked_only_in_domain: bool = False
+    # Whether a formula's code sees the rows that it need not fill.
+    formulas_see_all: bool = True
 
 
 @dataclass
@@ -54,10 +62,16 @@ class Layout:
     @property
     def columns(self) -> set[Any]:
         """The columns that decide which rows are used and complete."""
-        return {label for each in self.samples for label in each.required + each.optional}
+        labels = {label for each in self.samples for label in each.required + each.optional}
+        return labels.union(*(each.domain.labels for each in self.samples if each.domain))
 
     def weighted(self, part: Part) -> Array | None:
         """Rows of weight zero are not in the sample at all, so their gaps do not matter."""
+        if "weighted" not in part.cache:
+            part.cache["weighted"] = self._find_weighted(part)
+        return part.cache["weighted"]
+
+    def _find_weighted(self, part: Part) -> Array | None:
         if (label := self.samples[part.sample].weights) is None:
             return None
         weights = numbers(part, label, present(part, [label]))
@@ -72,10 +86,24 @@ class Layout:
             part.cache["used"] = present(part, required, self.weighted(part))
         return part.cache["used"]
 
+    def inside(self, part: Part) -> Array | None:
+        """The rows of the domain."""
+        if (domain := self.samples[part.sample].domain) is None:
+            return None
+        if "inside" not in part.cache:
+            selection = self.select(part, self.used(part))
+            part.cache["inside"] = read_mask("domain", domain, part, selection)
+        return part.cache["inside"]
+
     def complete(self, part: Part) -> Array | None:
         if "complete" not in part.cache:
             part.cache["complete"] = self._find_complete(part)
-        return part.cache["complete"]
+        complete, sample = part.cache["complete"], self.samples[part.sample]
+        if sample.asked_only_in_domain and (inside := self.inside(part)) is not None:
+            assert sample.domain is not None
+            known = present(part, sample.domain.labels, self.used(part))
+            complete = complete | both(known, ~inside)
+        return complete
 
     def _find_complete(self, part: Part) -> Array | None:
         sample, used = self.samples[part.sample], self.used(part)
@@ -89,15 +117,20 @@ class Layout:
                 refuse(part, gaps, complete, f"observed is true but {label!r} is missing")
         return complete
 
-    def domain(self, given: Input) -> Domain:
-        def rows(part: Part) -> Array | None:
-            if part.sample in given.optional:
-                return self.complete(part)
-            if part.sample in given.required:
-                return self.used(part)
-            return np.zeros(len(part.frame), dtype=bool)
+    def select(self, part: Part, needed: Array | None) -> Selection:
+        sees_all = self.samples[part.sample].formulas_see_all
+        return Selection(needed, self.weighted(part) if sees_all else needed)
 
-        return rows
+    def selector(self, given: Input) -> Selector:
+        def select(part: Part) -> Selection:
+            if part.sample in given.optional:
+                inside = self.inside(part) if given.of_model else None
+                return self.select(part, both(self.complete(part), inside))
+            if part.sample in given.required:
+                return self.select(part, self.used(part))
+            return no_rows_of(part)
+
+        return select
 
     def split(
         self,
@@ -112,62 +145,78 @@ class Layout:
         sample = self.samples[part.sample]
         fillers: dict[str, Filler] = {}
         for key, design in designs.items():
-            if key != GROUPS and count(part, rows := self.domain(inputs[key])(part)):
-                fillers[key] = design.filler(part, rows, key)
+            if key != GROUPS and count(part, (chosen := self.selector(inputs[key])(part)).needed):
+                fillers[key] = design.filler(part, chosen, key)
         if sample.handed is not None:
             fillers[FRAME] = tidy_frame(part, sample.handed).take
         only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
+        only_inside = {key for key in inputs if inputs[key].of_model} | {FRAME}
         weights = None if sample.weights is None else read_column(part, sample.weights).values
 
-        def build(cell: Cell, positions: Array) -> Block:
+        def build(cell: Cell, inside: bool, positions: Array) -> Block:
             arrays = {
                 key: fill(positions)
                 for key, fill in fillers.items()
-                if cell.complete or key not in only_complete
+                if (cell.complete or key not in only_complete)
+                and (inside or key not in only_inside)
             }
             if weights is None:
                 weight = np.ones(len(positions))
             else:
                 weight = weights[positions].astype(float) / mean_weights[part.sample]
-            return Block(cell, part.sample, positions, weight, arrays)
+            return Block(cell, part.sample, positions, weight, arrays, inside)
 
         width = sum(len(design.names) for design in designs.values())
         most = max(LEAST_BLOCK_ROWS, BLOCK_VALUES // max(width, 12))
         pieces = []
-        for cell, positions in self._cells(part, designs.get(GROUPS)):
+        for cell, inside, positions in self._cells(part, designs.get(GROUPS)):
             length = -(-len(positions) // -(-len(positions) // most))
-            pieces += [(cell, positions[i : i + length]) for i in range(0, len(positions), length)]
-        pieces.sort(key=lambda piece: piece[1][0])
-        return [partial(build, cell, positions) for cell, positions in pieces]
+            starts = range(0, len(positions), length)
+            pieces += [(cell, inside, positions[i : i + length]) for i in starts]
+        pieces.sort(key=lambda piece: piece[2][0])
+        return [partial(build, *piece) for piece in pieces]
 
-    def _cells(self, part: Part, grouping: Design | None) -> Iterable[tuple[Cell, Array]]:
+    def _cells(self, part: Part, grouping: Design | None) -> Iterable[tuple[Cell, bool, Array]]:
         used, complete = self.used(part), self.complete(part)
         codes = np.full(len(part.frame), self.samples[part.sample].first_group, dtype=np.int16)
         for name, factor in grouping.factors.items() if grouping else ():
             assert grouping is not None
-            value = factor_values(factor, part, used, GROUPS)
+            value = factor_values(factor, part, self.select(part, used), GROUPS)
             assert isinstance(value, Categories)
             numbered = np.array(grouping.numbered(name, value), dtype=np.int16)
             codes = codes * len(grouping.levels[name]) + numbered[value.codes]
         codes = 2 * codes + (True if complete is None else complete)
+        sides = 1
+        if (inside := self.inside(part)) is not None:
+            codes, sides = 2 * codes + ~inside, 2
         if used is not None:
             codes[~used] = -1
         for code in range(codes.max() + 1):
             if len(positions := np.flatnonzero(codes == code)):
-                yield Cell(code // 2, bool(code % 2)), positions
+                group, whole = divmod(code // sides, 2)
+                yield Cell(group, bool(whole)), not code % sides, positions
 
 
-def gap_error(gaps: Mapping[Any, int], title: str, missing: str) -> DataError:
+def both(first: Array | None, second: Array | None) -> Array | None:
+    return second if first is None else first if second is None else first & second
+
+
+def no_rows_of(part: Part) -> Selection:
+    none = np.zeros(len(part.frame), dtype=bool)
+    return Selection(none, none)
+
+
+def gap_error(gaps: Mapping[Any, int], title: str, fillable: bool = False) -> DataError:
+    """`fillable` says whether indicators could stand in for all of these gaps."""
     listed = ", ".join(
         f"{str(label).strip('<>')!r} ({plural(rows, 'row')})" for label, rows in gaps.items()
     )
     indicator = (
-        'missing="indicator" applies to balance variables only'
-        if missing == "indicator"
-        else 'or missing="indicator" to keep them and balance the indicator of each gap in a '
-        "balance variable"
+        '; or missing="indicator" to keep them and balance the indicator of each gap'
+        if fillable
+        else ". An indicator cannot stand in for these gaps"
     )
     return DataError(
         f"These columns of {title} must be complete but have gaps: {listed}. Fill them in, or "
-        f'pass missing="drop" to drop those rows from the target population too; {indicator}.'
+        f'pass missing="drop" to drop those rows from the target population too{indicator}.'
     )

@@ -1,6 +1,5 @@
 """The user's tables, and the arrays given beside them, as frames that are ours to extend."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,10 +12,7 @@ from ..blocks.local import LocalSource
 from ..blocks.partitioned import DaskSource
 from ..blocks.rows import Source
 from ..errors import DataError, suggestion
-
-
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "npartitions") and hasattr(value, "to_delayed")
+from .frames import from_arrow, is_dask, is_table, one_dimensional, with_column, with_lazy_column
 
 
 def as_frame(data: Any) -> Any:
@@ -26,14 +22,14 @@ def as_frame(data: Any) -> Any:
     if is_dask(data) and hasattr(data, "columns"):
         return data.copy()
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return pd.DataFrame(from_arrow(data))
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     raise DataError(
         "The data must be a pandas, Dask, polars or pyarrow table, or a dict of arrays, "
-        f"not {type(data).__name__}."
+        f"not {type(data).__name__}." + " Call .collect() first." * hasattr(data, "collect")
     )
 
 
@@ -46,13 +42,18 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 @dataclass
 class Sample:
-    """One table. `kept` holds the positions that `subset=` chose from `full_index`."""
+    """One table. If some rows were set aside, `whole` is the table before that."""
 
     name: str
     frame: Any
     added: list[Any] = field(default_factory=list)
-    kept: Array | None = None
-    full_index: pd.Index | None = None
+    whole: Any = None
+    # The rows of `whole` that remain: their positions, or on Dask the label of a mask.
+    kept: Any = None
+    # The rows that `subset=` set aside, which a survey's design still counts: likewise.
+    outside: Any = None
+    # What identifies a panel's units, in `frame` and in `whole`.
+    unit: tuple[Any, Any] = (None, None)
 
     @classmethod
     def like(cls, name: str, arrays: Sequence[Any]) -> "Sample":
@@ -72,41 +73,28 @@ class Sample:
     def copy(self) -> "Sample":
         return replace(self, frame=as_frame(self.frame), added=list(self.added))
 
-    def no_column(self, label: Any) -> DataError:
+    def no_column(self, label: Any, advice: str = "") -> DataError:
         near = suggestion(label, (name for name in self.frame.columns if name not in self.added))
-        return DataError(f"There is no column {label!r} in {self.title}. {near}".strip())
+        return DataError(f"There is no column {label!r} in {self.title}. {advice or near}".strip())
 
-    def choose(self, subset: Any) -> None:
-        """Keep the rows of a Boolean mask or a list of index labels, as statsmodels does."""
-        if is_dask(self.frame):
-            if not is_dask(subset):
-                raise DataError("With a Dask DataFrame, subset must be a Boolean Dask Series.")
-            self.frame = self.frame[subset]
-            return
-        if np.ndim(subset) == 0:
-            raise DataError("subset must be a Boolean mask, such as data.age > 30, or row labels.")
-        if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
-            mask = pd.Series(self._aligned("subset", subset))
-            if gaps := mask.isna().sum():
-                raise DataError(f"subset has {gaps:,} missing values; it must be True or False.")
-            kept = np.flatnonzero(mask.to_numpy(dtype=bool))
+    def keep(self, positions: Array, as_subset: bool = True) -> None:
+        if self.whole is None:
+            self.whole, self.kept = self.frame, positions
         else:
-            kept = self.frame.index.get_indexer_for(subset)
-            if unknown := (kept < 0).sum():
-                raise DataError(
-                    f"subset holds {unknown:,} labels that are not in the data's index."
-                )
-        if self.kept is None:
-            self.kept, self.full_index = kept, self.frame.index
-        else:
-            self.kept = self.kept[kept]
-        self.frame = self.frame.take(kept)
+            self.kept = self.kept[positions]
+        if as_subset:
+            self.outside = np.flatnonzero(np.bincount(self.kept, minlength=len(self.whole)) == 0)
+        self.frame = self.frame.take(positions)
+
+    def keep_lazily(self, mask: str) -> None:
+        self.whole, self.kept, self.outside = self.frame, mask, mask
+        self.frame = self.whole[self.whole[mask]]
 
     def fits(self, values: Any) -> bool:
         """Whether a value from the caller's scope has one entry for each row."""
         if is_dask(self.frame):
             return is_dask(values) and values.ndim == 1
-        if isinstance(values, pd.Series):
+        if isinstance(values, pd.Series) or (hasattr(values, "to_pandas") and not is_table(values)):
             return len(values) in self._lengths()
         is_array = isinstance(values, list | pd.Categorical | pd.Index) or (
             isinstance(values, np.ndarray) and values.ndim in (1, 2)
@@ -122,37 +110,47 @@ class Sample:
         return given
 
     def add(self, label: Any, values: Any) -> Any:
-        values = self._aligned(str(label).strip("<>"), values)
-        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
-            self.frame[label] = values
+        name = str(label).strip("<>")
+        if not np.isscalar(values) and is_dask(self.frame) != is_dask(values):
+            raise DataError(
+                f"{name.split()[0]} and the data must both be on Dask. Give a column name instead."
+            )
+        if not is_dask(self.frame):
+            self.frame = with_column(self.frame, label, self._aligned(name, values))
+        elif self.kept is None:
+            self.frame = with_lazy_column(self.frame, label, values)
+        else:
+            # Before the rows are chosen, while the two still pair by position.
+            self.frame = with_lazy_column(self.whole, label, values)
+            self.keep_lazily(self.kept)
         self.added.append(label)
         return label
 
+    def replace(self, label: Any, values: Any) -> None:
+        """Give one of the user's columns other values, in our copy alone."""
+        if is_dask(self.frame):
+            self.frame, self.kept = self.frame.assign(**{label: values}), None
+        else:
+            self.frame = with_column(self.frame, label, values.array)
+
     def _lengths(self) -> tuple[int, int]:
-        return len(self.frame), len(self.frame if self.full_index is None else self.full_index)
+        return len(self.frame), len(self.frame if self.whole is None else self.whole)
 
     def _aligned(self, name: str, values: Any) -> Any:
         if np.isscalar(values):
             return values
-        if is_dask(self.frame) or is_dask(values):
-            if is_dask(self.frame) and is_dask(values):
-                return values
-            raise DataError(
-                f"{name} and the data must both be on Dask. Give a column name instead."
-            )
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         if isinstance(values, pd.Series):
-            for index in (self.full_index, self.frame.index):
-                if index is not None and values.index.equals(index):
-                    return (
-                        values.array.take(self.kept) if index is self.full_index else values.array
-                    )
+            if self.whole is not None and values.index.equals(self.whole.index):
+                return values.array.take(self.kept)
+            if values.index.equals(self.frame.index):
+                return values.array
             raise DataError(
                 f"The index of {name} ({len(values):,} rows) does not match that of {self.title} "
                 f"({self._lengths()[1]:,} rows). Reindex it, or pass .to_numpy() to go by position."
             )
-        values = _one_dimensional(name, values)
+        values = one_dimensional(name, values)
         if len(values) not in self._lengths():
             raise DataError(
                 f"{name} has {len(values):,} values, but {self.title} has "
@@ -160,17 +158,6 @@ class Sample:
             )
         is_full = self.kept is not None and len(values) == self._lengths()[1]
         return values.take(self.kept) if is_full else values
-
-
-def _one_dimensional(name: str, values: Any) -> Any:
-    if hasattr(values, "to_pandas"):
-        return values.to_pandas().array
-    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-        values = np.asanyarray(values)[:, 0]
-    if np.ndim(values) != 1:
-        raise DataError(f"{name} must have one value for each row, not shape {np.shape(values)}.")
-    # Through a Series, None and masked entries stay gaps.
-    return pd.Series(values).array
 
 
 def source_of(samples: Sequence[Sample]) -> Source:

@@ -41,6 +41,10 @@ class Scope:
         self.used[name] = self.names[name]
         return self.used[name]
 
+    def peek(self, name: str) -> Any:
+        """What a name holds, or None, without counting it as used."""
+        return self.names[name] if name in self.names else None  # noqa: SIM401
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A module cannot be pickled, only imported again.
         modules = {k: v.__name__ for k, v in self.used.items() if isinstance(v, ModuleType)}

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
-import numpy as np
-
 from ..blocks.block import Array, Block, Part
 from ..blocks.rows import Rows, Source
 from ..errors import DataError, listing, plural
+from ..notes import Notes, quietly
 from .coding import Kind
-from .columns import count, present, read_column
-from .design import Design, Domain, learn_kinds
+from .columns import Selection, count, present, read_column
+from .design import Design
 from .formula import Factor, Formula, union
-from .layout import Input, Layout, SampleLayout, gap_error
+from .layout import Input, Layout, SampleLayout, both, gap_error, no_rows_of
+from .learning import learn_kinds
 from .samples import Sample, source_of
 
 
@@ -26,17 +26,28 @@ class Table:
     layout: Layout
     inputs: dict[str, Input]
     missing: str
-    notes: list[str] = field(default_factory=list)
+    notes: Notes
     mean_weights: list[float] = field(default_factory=list)
     any_incomplete: bool = False
     used: int = 0
+    # Whether some rows have weight zero or were dropped.
+    any_unused: bool = False
+    # Incomplete rows of which it is not known whether they are in the domain.
+    domain_gaps: int = 0
 
     def __post_init__(self) -> None:
         self.source: Source = source_of(self.samples)
         self._fillable: set[Any] = set()
+        # Columns for whose gaps no indicator can stand in.
+        self._strict: set[Any] = set()
         for number, sample in enumerate(self.layout.samples):
             sample.required += [c for c in (sample.weights, sample.observed) if c is not None]
+            if sample.domain is not None and self.missing == "drop":
+                sample.required += sample.domain.labels
+            self._strict.update(sample.required)
             for given in self.inputs.values():
+                if number in given.required and not given.fillable:
+                    self._strict.update(given.formula.labels)
                 if number in given.optional:
                     sample.optional += given.formula.labels
                 elif number in given.required and given.fillable and self.missing == "indicator":
@@ -46,6 +57,8 @@ class Table:
         self.columns = self.layout.columns | self._fillable
         self.columns.update(*(sample.handed or () for sample in self.layout.samples))
         self._take_census()
+        if any(sample.domain for sample in self.layout.samples):
+            self._check_domain()
 
     def _take_census(self) -> None:
         layout, fillable = self.layout, self._fillable
@@ -84,11 +97,12 @@ class Table:
             self._judge(sample, found.get(number, {"rows": 0}))
             self.mean_weights.append(found[number]["weight"] / found[number]["used"])
             self.used += found[number]["used"]
+            self.any_unused |= found[number]["used"] < found[number]["rows"]
             filled.update(found[number]["filled"])
             self.any_incomplete |= found[number]["complete"] < found[number]["used"]
         if filled:
             names = listing(sorted(filled, key=str))
-            self.notes.append(f"Gaps in {names} are balanced through their indicators.")
+            self.notes.add(f"Gaps in {names} are balanced through their indicators.")
             for given in self.inputs.values():
                 if given.fillable:
                     given.formula = _with_indicators(given.formula, filled)
@@ -97,7 +111,8 @@ class Table:
         if not census["rows"]:
             raise DataError(f"There are 0 rows in {sample.title}.")
         if census["required"] and self.missing != "drop":
-            raise gap_error(census["required"], sample.title, self.missing)
+            fillable = self._strict.isdisjoint(census["required"])
+            raise gap_error(census["required"], sample.title, fillable)
         zero, dropped = census["rows"] - census["weighted"], census["weighted"] - census["used"]
         if not census["used"]:
             raise DataError(
@@ -111,27 +126,75 @@ class Table:
                 f"{gaps or 'observed is never true'}."
             )
         if zero:
-            self.notes.append(
-                f"Not counted: {plural(zero, 'row')} of weight zero in {sample.title}."
-            )
+            self.notes.add(f"Not counted: {plural(zero, 'row')} of weight zero in {sample.title}.")
         if dropped:
-            self.notes.append(
+            self.notes.add(
                 f"Dropped from {sample.title}: {plural(dropped, 'row')} with gaps in "
                 f"{listing(census['required'])}."
             )
 
+    def _check_domain(self) -> None:
+        layout = self.layout
+        given = {
+            f"domain {n}": Input(Formula.of(s.domain), [n])
+            for n, s in enumerate(layout.samples)
+            if s.domain
+        }
+        self._learn(given, self.notes)
+
+        def look(part: Part) -> dict[int, tuple[int, ...]]:
+            if (domain := layout.samples[part.sample].domain) is None:
+                return {}
+            used, complete, inside = layout.used(part), layout.complete(part), layout.inside(part)
+            known, sound = (present(part, domain.labels, rows) for rows in (used, complete))
+            sets = (used, known, inside, complete, sound, both(complete, inside))
+            return {part.sample: tuple(count(part, rows) for rows in sets)}
+
+        for number, counts in self.source.total(look, self.columns).items():
+            sample, (used, known, inside, complete, sound, fitted) = layout.samples[number], counts
+            if sound < complete:
+                raise gap_error({"domain": complete - sound}, sample.title)
+            if not fitted:
+                raise DataError(
+                    f"The domain has {plural(inside, 'row')} of the {used:,} in {sample.title}"
+                    + (", and none is complete." if inside else ".")
+                )
+            self.domain_gaps += used - known
+            if fitted == complete and inside < known:
+                sample.asked_only_in_domain = True
+                text = (
+                    "No row outside the domain has the "
+                    "model's variables, so those rows count as complete."
+                )
+                if fitted == inside:
+                    self.notes.add(text)
+                else:
+                    self.notes.warn(
+                        f"{text} To weight the domain's rows on their own, use subset=."
+                    )
+
     def learn(self) -> dict[str, dict[str, Kind]]:
-        formulas = {key: (i.formula, self.layout.domain(i)) for key, i in self.inputs.items()}
-        return learn_kinds(formulas, self.source, self.columns)
+        return self._learn(self.inputs, self.notes)
+
+    def _learn(self, inputs: Mapping[str, Input], notes: Notes) -> dict[str, dict[str, Kind]]:
+        formulas = {key: (i.formula, self.layout.selector(i)) for key, i in inputs.items()}
+        return learn_kinds(formulas, self.source, self.columns, notes)
 
     def unrepresented_levels(self, key: str, design: Design) -> list[str]:
         """The levels of a formula's factors that occur only in incomplete rows."""
         factors = [design.factors[name] for name in design.levels]
         if not (factors and self.any_incomplete):
             return []
-        wider = Input(Formula.of(*factors), required=self.inputs[key].optional)
-        formulas = {"wider": (wider.formula, self.layout.domain(wider))}
-        kinds = learn_kinds(formulas, self.source, self.columns)["wider"]
+        layout, samples = self.layout, self.inputs[key].optional
+
+        def select(part: Part) -> Selection:
+            if part.sample not in samples:
+                return no_rows_of(part)
+            return layout.select(part, both(layout.used(part), layout.inside(part)))
+
+        with quietly():
+            formulas = {"wider": (Formula.of(*factors), select)}
+            kinds = learn_kinds(formulas, self.source, self.columns, Notes())["wider"]
         return [
             f"{name}[{level}]"
             for name, kind in kinds.items()
@@ -149,20 +212,19 @@ class Table:
         """Add a formula that the fit did not use. Rows where it has a gap get NaN."""
         layout, labels = self.layout, formula.labels
 
-        def domain(part: Part) -> Array | None:
+        def select(part: Part) -> Selection:
             if part.sample not in samples:
-                return np.zeros(len(part.frame), dtype=bool)
-            return present(part, labels, layout.used(part))
+                return no_rows_of(part)
+            return layout.select(part, present(part, labels, layout.used(part)))
 
         columns = self.columns.union(labels)
         # A token of its own keeps a failed call's values from being found by the next.
         token = f"{key}: {formula.terms}"
-        design = Design.of(
-            formula, learn_kinds({token: (formula, domain)}, self.source, columns)[token]
-        )
+        kinds = learn_kinds({token: (formula, select)}, self.source, columns, Notes(self.notes))
+        design = Design.of(formula, kinds[token])
 
         def reader(part: Part) -> Any:
-            fill = filler_with_gaps(design, part, domain, token)
+            fill = design.filler_with_gaps(part, select(part), token)
 
             def change(block: Block) -> Block:
                 return block.holding(**{key: fill(block.positions)})
@@ -170,22 +232,6 @@ class Table:
             return change
 
         return rows.attach(reader, columns), design
-
-
-def filler_with_gaps(design: Design, part: Part, domain: Domain, key: str) -> Any:
-    """Like `Design.filler`, for any positions: those outside the domain get NaN."""
-    rows = domain(part)
-    fill = design.filler(part, rows, key) if count(part, rows) else None
-
-    def fill_any(positions: Array) -> Array:
-        if fill is None:
-            return np.full((len(positions), len(design.names)), np.nan)
-        matrix = fill(positions)
-        if rows is not None:
-            matrix[~rows[positions]] = np.nan
-        return matrix
-
-    return fill_any
 
 
 def _with_indicators(formula: Formula, gappy: set[Any]) -> Formula:

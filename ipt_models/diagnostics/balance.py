@@ -119,7 +119,7 @@ def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
     slots = {c: c.group if len(problem.groups) == 2 else int(c.complete) for c in problem.cells}
     counts, weights = (
         np.bincount(list(slots.values()), each, 2)
-        for each in zip(*problem.cells.values(), strict=True)
+        for each in list(zip(*problem.cells.values(), strict=True))[:2]
     )
     if not counts.all():
         raise DataError("Every row is complete, so there is nothing to compare.")

@@ -1,6 +1,5 @@
 """The distribution that each arm's weights give a variable."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,9 +17,10 @@ from ..engine.stage import RowFunction, Solutions
 from ..engine.system import System
 from ..errors import DataError, plural
 from ..estimation.fit import Fit
-from ..moments.quantile import bandwidth, warn_of_ties, weighted_quantiles
+from ..moments.quantile import bandwidth, tie_doubts, weighted_quantiles
 from ..moments.summaries import Means, Quantiles, Summary
-from ..weighting.balancing import only_in
+from ..notes import InferenceWarning, warn
+from ..weighting.balancing import in_domain, only_in
 from ..weighting.problem import BALANCE, Arm
 
 VARIABLE = "variable"
@@ -56,15 +56,17 @@ class Distribution:
         rows, design = fit.setup.table.attach(fit.rows, VARIABLE, variable, samples)
         if len(design.names) != 1 and design.levels.get(name) != [False, True]:
             raise DataError(f"{name!r} must be one column of numbers to have a distribution.")
-        gaps = rows.total(lambda block: {block.cell: int(np.isnan(block[VARIABLE][:, 0]).sum())})
-        arms = [arm for arm in problem.arms if gaps[arm.cell] < problem.cells[arm.cell].rows]
+        gaps = rows.total(lambda b: {b.cell: b.inside * int(np.isnan(b[VARIABLE][:, 0]).sum())})
+        arms = [arm for arm in problem.arms if gaps[arm.cell] < problem.cells[arm.cell].inside]
         if not arms or (count := sum(gaps[arm.cell] for arm in arms)):
             where = plural(count, "weighted row") if arms else "every weighted row"
             raise DataError(
                 f"{name!r} is missing in {where}, so the weights do not describe it. "
                 "Fit a model in which it is the outcome."
             )
-        known = problem.goal_design == BALANCE and not any(gaps.values())
+        known = problem.goal_design == BALANCE and not (
+            any(gaps.values()) or fit.setup.table.domain_gaps
+        )
         if target and not known:
             raise DataError(f"target=True needs {name!r} on every row, and a target made of rows.")
         return cls(fit, name, rows, arms, target, known)
@@ -72,8 +74,8 @@ class Distribution:
     @property
     def sides(self) -> dict[str, RowFunction]:
         weighting = self.fit.setup.weighting
-        sides = {arm.name: only_in(arm.cell, weighting.weight) for arm in self.arms}
-        return sides | ({"target": weighting.target} if self.with_target else {})
+        sides = {arm.name: only_in(arm.cell, weighting.model_weight) for arm in self.arms}
+        return sides | ({"target": in_domain(weighting.target)} if self.with_target else {})
 
     @property
     def contrasts(self) -> dict[str, Array]:
@@ -99,11 +101,10 @@ class Distribution:
         system = self.fit.with_moment(self.rows, terms)
         ordered = system.params.reshape(-1, len(points))[:, np.argsort(points)]
         if np.diff(ordered, prepend=0, append=1).min() < -1e-9:
-            warnings.warn(
-                f"Negative weights make the distribution of {self.name!r} decrease or leave [0, "
-                "1].",
-                stacklevel=3,
+            text = (
+                f"Negative weights make the distribution of {self.name!r} decrease or leave [0, 1]."
             )
+            warn(text, InferenceWarning)
         return self._table(system, pd.Index(points, name=self.name))
 
     def quantiles(self, levels: Array) -> pd.DataFrame:
@@ -111,17 +112,19 @@ class Distribution:
         for side, weight in self.sides.items():
             values, weights = self.sample(weight)
             if negative := int((weights < -1e-10 * weights.mean()).sum()):
-                warnings.warn(
+                warn(
                     f"Negative weights on {negative:,} {side} rows make quantiles ill-defined, as "
                     "the distribution can cross a level more than once. These are the first "
                     "crossings.",
-                    stacklevel=3,
+                    InferenceWarning,
                 )
             estimates.append(weighted_quantiles(values, weights, levels))
             widths.append(bandwidth(values, weights))
             if not widths[-1] > 1e-13 * np.abs(values).max():
                 raise DataError(f"{self.name!r} is constant among the {side} rows.")
-            warn_of_ties(max(int((values == each).sum()) for each in estimates[-1]), len(values))
+            tied = max(int((values == each).sum()) for each in estimates[-1])
+            for doubt in tie_doubts(tied, len(values)):
+                warn(doubt, InferenceWarning)
         terms = self._terms(partial(Quantiles, levels, widths), _values, len(levels))
         system = self.fit.with_moment(self.rows, terms, np.concatenate(estimates))
         return self._table(system, pd.Index(levels, name="level"))
@@ -131,10 +134,10 @@ class Distribution:
     ) -> list[Term]:
         weighting, shape = self.fit.setup.weighting, (len(self.sides), width)
         slots: dict[Cell, int] = {arm.cell: slot for slot, arm in enumerate(self.arms)}
-        terms = [Term(weighting.weight, kind(read, slots, shape))]
+        terms = [Term(weighting.model_weight, kind(read, slots, shape))]
         if self.with_target:
             slots = dict.fromkeys(weighting.problem.cells, len(self.arms))
-            terms.append(Term(weighting.target, kind(read, slots, shape)))
+            terms.append(Term(in_domain(weighting.target), kind(read, slots, shape)))
         return terms
 
     def _table(self, system: System, index: pd.Index) -> pd.DataFrame:

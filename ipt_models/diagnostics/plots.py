@@ -13,10 +13,11 @@ from ..engine.system import solve_stages
 from ..errors import DataError, require
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
-from ..weighting.balancing import only_in, unity
+from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.methods import Method, plan
 from ..weighting.problem import Target
 from .distributions import Distribution
+from .weights import propensity_model
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -112,22 +113,18 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 
 @np.errstate(all="ignore")
 def plot_overlap(fit: Fit, ax: Any) -> Any:
-    weighting, solutions = fit.setup.weighting, fit.system.solutions
+    weighting, rows, solutions = propensity_model(fit)
     problem, found = weighting.problem, weighting.propensity()
     if found is None and problem.target is not Target.MEANS:
         # Imputation fits no propensity, but is the method that most needs the check.
         weighting = plan(problem, Method("ipw", fit.setup.method.link))
         assert weighting.likelihoods is not None
-        solutions = solve_stages(
-            weighting.likelihoods.stages, fit.rows, fit.choices.settings, {}, {}
-        )
+        solutions = solve_stages(weighting.likelihoods.stages, rows, fit.choices.settings, {}, {})
         found = weighting.propensity()
     if found is None:
         raise DataError("Linear calibration has no propensity, so there is no overlap to plot.")
     names, chances = found
-    blocks = [
-        b for b in fit.rows.blocks("An overlap plot") if problem.propensity_design in b.arrays
-    ]
+    blocks = [b for b in rows.blocks("An overlap plot") if problem.propensity_design in b.arrays]
     by_group = len({block.cell.group for block in blocks}) > 1
     pieces: dict[str, list[Array]] = {}
     for block in sorted(blocks, key=lambda block: block.cell):
@@ -147,9 +144,12 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
     weighting = distribution.fit.setup.weighting
     curves: dict[str, tuple[tuple[Array, Array], dict[str, Any]]] = {}
     if distribution.target_known:
-        curves["target"] = distribution.sample(weighting.target), {"color": "0.7", "lw": 4}
+        curves["target"] = (
+            distribution.sample(in_domain(weighting.target)),
+            {"color": "0.7", "lw": 4},
+        )
     for arm, (colour, _, line) in zip(distribution.arms, _styles(), strict=False):
-        before = distribution.sample(only_in(arm.cell, unity))
+        before = distribution.sample(only_in(arm.cell, in_domain(unity)))
         after = distribution.sample(distribution.sides[arm.name])
         if np.allclose(before[1], after[1]):
             is_target = weighting.problem.is_its_own_target(arm) and arm not in weighting.tilts

@@ -1,16 +1,20 @@
 """The final weights, row by row and in summary."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Block, Cell
-from ..blocks.sums import Largest, Range
+from ..blocks.rows import Rows
+from ..blocks.sums import Largest, Range, add
 from ..engine.dual import ZERO
-from ..engine.stage import State
+from ..engine.stage import Solutions, State
 from ..estimation.fit import Fit
 from ..moments.linear import regressors_of_arms
+from ..weighting.methods import Weighting, plan
+from ..weighting.problem import BALANCE, Tally
 
 LARGEST = 10
 
@@ -67,15 +71,29 @@ def row_weights(fit: Fit) -> Any:
     return fit.rows.per_row(shares, ["weight"], 0.0)["weight"]
 
 
+def propensity_model(fit: Fit) -> tuple[Weighting, Rows, Solutions]:
+    """An arm's tilt also undoes its gaps, so the chance of treatment needs tilts that do not."""
+    weighting, problem = fit.setup.weighting, fit.setup.weighting.problem
+    by_tilts = weighting.tilts and weighting.likelihoods is None and problem.goal_design == BALANCE
+    if not (by_tilts and len(problem.groups) > 1 and not all(c.complete for c in problem.cells)):
+        return weighting, fit.rows, fit.system.solutions
+    cells: dict[Cell, Any] = {}
+    for cell, tally in problem.cells.items():
+        cells = add(cells, {Cell(cell.group, True): tally})
+    whole = plan(replace(problem, cells={c: Tally(*t) for c, t in cells.items()}), fit.setup.method)
+    rows = fit.rows.map(lambda block: replace(block, cell=Cell(block.cell.group, True)))
+    return whole, rows, whole.solve(rows, fit.choices.settings, {})
+
+
 def row_propensity(fit: Fit) -> Any:
-    if (found := fit.setup.weighting.propensity()) is None:
+    weighting, rows, solutions = propensity_model(fit)
+    if (found := weighting.propensity()) is None:
         return None
-    (names, chances), solutions = found, fit.system.solutions
-    design = fit.setup.weighting.problem.propensity_design
+    (names, chances), design = found, weighting.problem.propensity_design
 
     def values(block: Block) -> Array | None:
         return chances(State(block, solutions)) if design in block.arrays else None
 
     if len(names) > 1:
-        return fit.rows.per_row(values, names, np.nan)
-    return fit.rows.per_row(values, ["propensity"], np.nan)["propensity"]
+        return rows.per_row(values, names, np.nan)
+    return rows.per_row(values, ["propensity"], np.nan)["propensity"]

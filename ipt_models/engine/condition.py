@@ -24,6 +24,8 @@ class Condition(ABC):
     # Parameters and moments are on comparable scales.
     well_scaled = True
     smooth = True
+    # Reasons to distrust the standard errors, once `near` has seen the solution.
+    doubts: tuple[str, ...] = ()
 
     @property
     def n_params(self) -> int:

@@ -1,7 +1,7 @@
 """From rows' influence to a covariance, under each way that rows can depend on one another."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
-from ..blocks.sums import SumsByLabel
+from ..blocks.sums import SumsByLabel, gram
 from ..errors import DataError
 
 RowValues = Callable[[Block], Array]
@@ -32,6 +32,27 @@ class Dependence:
     stratum: str | None = None
     hc1: bool = False
     correction: bool = True
+    # Each stratum's number of units, if some of them have no rows here.
+    design_sizes: pd.Series | None = field(default=None, compare=False)
+    # From a key and a block's label to the user's name for it.
+    name: Callable[[str, Any], str] = field(default=lambda key, label: str(label), compare=False)
+
+    def sizes(self, strata: Array, present: Array) -> Array:
+        """The number of units in each of these strata, given the number that have rows."""
+        if self.design_sizes is None:
+            return present
+        return np.maximum(present, self.design_sizes.reindex(strata, fill_value=0).to_numpy())
+
+    def refuse_lonely(self, strata: Array, sizes: Array) -> None:
+        assert self.stratum is not None
+        if len(lonely := strata[sizes < 2]):
+            names = ", ".join(self.name(self.stratum, label) for label in lonely[:8])
+            raise DataError(
+                f"Of {len(strata):,} strata, {len(lonely):,} hold just one "
+                f"{'cluster' if self.clusters else 'row'}, which gives no variance: {names}"
+                f"{' and more' * (len(lonely) > 8)}. Merge each with a similar stratum. For a "
+                "subgroup, pass the whole sample and use domain=."
+            )
 
     def covariance(self, rows: Rows, values: RowValues, n_params: int) -> Covariance:
         found = self.cross_products(rows, values, n_params)
@@ -91,13 +112,8 @@ class Dependence:
 
         found = _over_units(rows, lambda b: _with_count(values(b)), keys, self.clusters, tally)
         strata, sums = found.labels, found.sums
-        units = sums[:, -1]
-        if lonely := int((units < 2).sum()):
-            unit = "cluster" if self.clusters else "row"
-            raise DataError(
-                f"Of {len(strata):,} strata, {lonely:,} hold just one {unit}, which gives no "
-                f"variance. Merge each with a similar stratum, so that all have two."
-            )
+        units = self.sizes(strata, sums[:, -1])
+        self.refuse_lonely(strata, units)
         means, lookup = sums[:, :-2] / units[:, None], pd.Index(strata)
         factors = np.sqrt(units / (units - 1)) if self.correction else np.ones(len(units))
 
@@ -105,7 +121,10 @@ class Dependence:
             where = lookup.get_indexer(labels[0])
             return _products(labels, (sums - means[where]) * factors[where, None])
 
-        matrix, count = _over_units(rows, values, keys, self.clusters, centred)
+        matrix, _ = _over_units(rows, values, keys, self.clusters, centred)
+        # A unit with no rows has a total of zero, which also departs from its stratum's mean.
+        matrix = matrix + gram(means, (units - sums[:, -1]) * factors**2, means)
+        count = int(units.sum())
         clusters = (count,) * len(self.clusters)
         return Covariance(matrix, clusters, len(strata), count - len(strata)), sums[:, -2].sum()
 

@@ -98,7 +98,7 @@ class Stage(ABC):
 
     width = 1
     linear = False
-    advice = "Try fewer or less extreme terms, or the logit link."
+    advice = "Try fewer or less extreme terms."
 
     def __init__(self, name: str, design: str, size: int, intercepts: Any = 0.0) -> None:
         self.name, self.design, self.size, self.intercepts = name, design, size, intercepts

@@ -38,7 +38,7 @@ def imputation_errors(
     weighting, settings = plan(problem, Method("ipw", method.link)), Settings()
     solutions, weight = weighting.solve(rows, settings, {}), weighting.weight
     metric = np.eye(condition.n_moments) if condition.n_moments > condition.n_params else None
-    equations = FinalEquations([Term(weight, condition)], rows, solutions)
+    equations = FinalEquations([Term(weighting.model_weight, condition)], rows, solutions)
     params = equations.solve(settings, metric=metric)
     condition = condition.near(equations.rows, params)
     highest = max(
@@ -52,9 +52,9 @@ def imputation_errors(
         if block.cell not in cells:
             return None
         inverse = np.broadcast_to(weight(State(block, solutions)).value, len(block))
-        columns = np.column_stack(
-            [series.monomials(block[RAW], highest), inverse, condition.values(block, params)]
-        )
+        outside = np.zeros((len(block), condition.n_moments))
+        moments = condition.values(block, params) if block.inside else outside
+        columns = np.column_stack([series.monomials(block[RAW], highest), inverse, moments])
         return {block.cell: gram(columns, block.weight, columns)}
 
     matrices = (rows.total(products) or {}).values()

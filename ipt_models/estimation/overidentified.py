@@ -74,8 +74,9 @@ class SaddlePoint(Condition):
     def _parts(self, block: Block, params: Array) -> tuple[Dual, Array]:
         """An arm's weights, and the derivative of their index by all parameters."""
         direction = np.zeros((len(block), self.n_moments))
-        direction[:, self.mix] = self.inner.values(block, params[self.own])
-        direction[:, self.own] = self.inner.gradients(block, params[self.own], params[self.mix])
+        if block.inside:
+            direction[:, self.mix] = self.inner.values(block, params[self.own])
+            direction[:, self.own] = self.inner.gradients(block, params[self.own], params[self.mix])
         if block.cell not in self.tilts:
             return ONE, direction
         direction[:, self.changes[block.cell]] = block[BALANCE] @ self.live[block.cell]
@@ -100,6 +101,8 @@ class SaddlePoint(Condition):
             return np.zeros((self.n_moments, self.n_moments))
         factor, direction = self._parts(block, params)
         slope = gram(direction, weight * factor.slopes.get(SHIFT, 0.0), direction)
+        if not block.inside:
+            return slope
         own, weight = params[self.own], weight * factor.value
         inner = self.inner.slope(block, own, weight)
         slope[self.mix, self.own] += inner
@@ -122,6 +125,8 @@ def solve_saddle_point(setup: Setup, system: System, settings: Settings) -> Syst
             'overidentified="saddlepoint" extends a single IPT tilt of each arm, so it does not '
             'apply to other methods, to overlap weights or to attrition. Use overidentified="gmm".'
         )
+    if setup.weighting.domain_weights:
+        raise DataError('With domain=, a difference between arms needs overidentified="gmm".')
     if not setup.weighting.tilts:
         raise DataError('Nothing is missing, so there is no tilt. Use overidentified="gmm".')
     condition = SaddlePoint(setup, system)

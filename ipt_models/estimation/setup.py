@@ -7,6 +7,7 @@ from ..blocks.rows import Rows
 from ..data.design import Design
 from ..data.table import Table
 from ..engine.condition import Term
+from ..notes import Notes
 from ..weighting.methods import Method, Weighting
 
 
@@ -20,7 +21,7 @@ class Setup:
     names: list[str]
     # The summary's words for the outcome, the model, the estimand and so on.
     labels: dict[str, str]
-    notes: list[str]
+    notes: Notes
     designs: dict[str, Design]
     family: Any = None
     degree: int | None = None

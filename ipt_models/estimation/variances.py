@@ -16,7 +16,7 @@ from ..engine.stage import RowFunction, Settings, State
 from ..engine.system import Influence, System
 from ..errors import DataError
 from ..moments.summaries import FixedFit
-from ..weighting.balancing import only_in
+from ..weighting.balancing import in_domain, only_in
 from ..weighting.likelihood import Binary
 from ..weighting.problem import BALANCE, EMPHASIS, Target
 from ..weighting.propensities import Propensities
@@ -86,6 +86,8 @@ def _augmented_terms(
 ) -> tuple[list[Term], list[Term]]:
     """w₀(ψ − Π′t) and g·Π′t, where w₀ is the IPW weight and Π′t each arm's regression of ψ on t."""
     weighting, (leader, *others) = setup.weighting, system.terms
+    if weighting.domain_weights:
+        raise DataError('With domain=, a difference between arms has only variance="stacked".')
     names = {stage.name for stage in weighting.projections.values()}
     slopes = system.influence(np.eye(leader.condition.n_moments), through=names).multipliers
     cells = set(weighting.arm_weights)
@@ -93,7 +95,7 @@ def _augmented_terms(
     def inverse(state: State) -> Dual:
         return model.inverse_weight(state) if state.cell in cells else ZERO
 
-    residual, fitted = [Term(inverse, leader.condition), *others], []
+    residual, fitted = [Term(in_domain(inverse), leader.condition), *others], []
     for arm, stage in weighting.projections.items():
         if stage.name in slopes:
             own: RowFunction = only_in(arm.cell, inverse)

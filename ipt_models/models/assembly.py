@@ -38,8 +38,10 @@ def assemble(
     labels: Mapping[str, str],
     shares: Mapping[int, Share] | None = None,
     rows: Rows | None = None,
+    advice: str = "",
 ) -> Setup:
-    """`rows` replaces the blocks that the specification would build."""
+    """`rows` replaces the blocks that the specification would build. `advice` is this
+    problem's own way out of an OverlapError."""
     recipe, method = spec.recipe, spec.method
     lost = [
         level
@@ -58,24 +60,30 @@ def assemble(
             f"The levels {listing(lost)} occur only in incomplete rows, so their coefficients "
             "cannot be estimated. Merge them with other levels."
         )
-    terms = {key: Terms(bases[key], _implied(spec, key)) for key in MATRICES[:2] if key in bases}
-    rows, problem = to_bases(rows, bases), Problem(groups, arms, target, cells, terms)
+    terms = {
+        key: Terms(bases[key], _implied(spec, key), spec.designs[key].levels)
+        for key in MATRICES[:2]
+        if key in bases
+    }
+    rows, problem = to_bases(rows, bases), Problem(groups, arms, target, cells, terms, advice)
     condition, names, model = choose_condition(recipe, rows, bases, shares)
     if expansion is not None:
         rows, problem = expansion.apply(rows, problem, method, condition)
 
     weighting = plan(problem, method)
     if method.normalize and (shares or isinstance(recipe.formula, SeparableMoment)):
-        weighting.rescale()
+        weighting.rescale(within_domain=recipe["domain"] is not None)
+    if not method.normalize and spec.table.domain_gaps:
+        raise DataError("With normalize=False, the domain must be known for incomplete rows too.")
     final = final_terms(condition, rows, weighting, method.normalize)
-    notes = spec.table.notes + spec.notes
+    notes = spec.notes
     if unused := spec.designs[BALANCE].unused:
-        notes.append(f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}.")
+        notes.add(f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}.")
     if expansion is not None and method.name == "ipw" and (method.known or PROPENSITY in terms):
-        notes.append(
-            "degree= expands the balance terms, which IPW does not use for its weights here."
-        )
+        notes.add("degree= expands the balance terms, which IPW does not use for its weights here.")
     labels = {"Model": model, "Method": _method_title(method), **labels}
+    if (domain := recipe["domain"]) is not None:
+        labels["Domain"] = domain if isinstance(domain, str) else "as given"
     if method.name != "impute":
         labels["Link"] = "known propensity" if method.known else method.link.name
     setup = Setup(spec.table, rows, method, weighting, final, names, labels, notes, spec.designs)
@@ -100,7 +108,7 @@ def _survey(
 
     def look(block: Block) -> Any:
         extents = {key: Range.of(block[key]) for key in (KNOWN, EMPHASIS) if key in block.arrays}
-        return {block.cell: (len(block), block.weight.sum())}, extents
+        return {block.cell: (len(block), block.weight.sum(), len(block) * block.inside)}, extents
 
     bases, (tallies, extents) = find_bases(rows, spec.names, look)
     cells = {cell: Tally(*tallies[cell]) for cell in sorted(tallies)}
@@ -110,6 +118,8 @@ def _survey(
             for cell, tally in cells.items()
         )
         raise DataError(f"The {empty[0].title} arm has 0 complete rows. There are {counts} rows.")
+    if outside := [arm for arm in arms if not cells[arm.cell].inside]:
+        raise DataError(f"The {outside[0].title} arm has 0 complete rows in the domain.")
     for key, argument, most in ((KNOWN, "known_propensity", 1), (EMPHASIS, "target", np.inf)):
         if key in extents and not 0 <= extents[key].low[0] <= extents[key].high[0] <= most:
             raise DataError(

@@ -18,6 +18,7 @@ from ..moments.linear import (
     regressors_of_arms,
 )
 from ..moments.quantile import Quantile
+from ..weighting.balancing import in_domain
 from ..weighting.methods import Weighting
 from .recipe import Recipe
 
@@ -47,7 +48,9 @@ def choose_condition(
             raise DataError(
                 "instruments= is for linear models. Write a Moment for a nonlinear one."
             )
-        return Glm(regressors, family), names, f"{type(family).__name__} ({link_name(family.link)})"
+        alpha = f", alpha = {family.alpha:g}" if hasattr(family, "alpha") else ""
+        title = f"{type(family).__name__} ({link_name(family.link)}{alpha})"
+        return Glm(regressors, family), names, title
     if instruments is None:
         return Linear(regressors, None, shares), names, "Least squares"
     if instruments.size < regressors.size:
@@ -67,7 +70,7 @@ def final_terms(
 ) -> list[Term]:
     """The final equations; unless `normalize`, they divide each arm's total by the target's."""
     if normalize:
-        return [Term(weighting.weight, condition)]
+        return [Term(weighting.model_weight, condition)]
     plain = isinstance(condition, Linear) and not (condition.instrumented or condition.shares)
     each = regressors_of_arms(rows) if plain else None
     if each is None or rows.total(lambda block: OFFSET in block.arrays):
@@ -77,6 +80,6 @@ def final_terms(
     assert isinstance(condition, Linear)
     outcomes = {arm.group: Share(1, False) for arm in weighting.problem.arms}
     return [
-        Term(weighting.weight, Linear(condition.regressors, None, outcomes)),
-        Term(weighting.target, TargetFit(condition.regressors, each.T @ each)),
+        Term(weighting.model_weight, Linear(condition.regressors, None, outcomes)),
+        Term(in_domain(weighting.target), TargetFit(condition.regressors, each.T @ each)),
     ]

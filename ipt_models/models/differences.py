@@ -5,20 +5,21 @@ from typing import Any, Unpack
 
 from ..data.formula import Factor, Formula
 from ..data.layout import GROUPS
+from ..data.levels import period_order, quoted, require_level, shown
 from ..errors import DataError, listing
 from ..estimation.setup import Setup
 from ..moments.linear import OUTCOME, REGRESSORS, Share
 from ..weighting.problem import Arm
 from .assembly import assemble
-from .effects import named_factor, treatment_arms, treatment_factor
 from .model import MomentModel
 from .panel import CHANGE, keep_a_row_for_each_unit
 from .recipe import Options, Recipe
 from .specification import Specification
+from .treatment import treatment_arms, treatment_factor, warn_if_outcome_is_balanced
 
 
 def _post_factor(spec: Specification) -> Factor:
-    post = named_factor(spec, "post")
+    post = spec.factor(0, "post", spec.recipe["post"])
     if set(post.labels) & set(spec.inputs[REGRESSORS].formula.labels):
         raise DataError(f'did differences over {post.name!r} itself. Leave it out: "y ~ treat".')
     return post
@@ -28,10 +29,20 @@ def _periods(spec: Specification, post: Factor) -> list[Any]:
     levels = spec.designs[GROUPS].levels[post.name]
     if len(levels) != 2:
         raise DataError(f"post must have two values, before and after, but has {listing(levels)}.")
-    if str(levels[0]).lower().startswith(("post", "after")):
+    settle = f"Pass after={quoted(levels[1])} or after={quoted(levels[0])} to settle it."
+    kind, order = spec.kinds[GROUPS][post.name], period_order(*levels)
+    if (after := spec.recipe["after"]) is not None:
+        if require_level("after", after, post.name, levels) == 0:
+            spec.reorder(GROUPS, post.name, levels := levels[::-1])
+    elif str(levels[0]).lower().startswith(("post", "after")):
         raise DataError(
             f"post has the values {listing(levels)}, which sort in the wrong order. "
-            f"Pass a Boolean, such as post=data[{post.name!r}] == {levels[0]!r}."
+            f"Pass after={quoted(levels[0])}."
+        )
+    elif order < 0 or not (order or kind.is_arranged):
+        spec.notes.warn(
+            f"{post.name} = {quoted(levels[1])} is taken to come after {quoted(levels[0])}, only "
+            f"from the order of the labels as text. {settle}"
         )
     return levels
 
@@ -42,7 +53,7 @@ def _two_arms(spec: Specification, treatment: Factor) -> list[Arm]:
     return arms
 
 
-def _prepare(recipe: Recipe) -> Setup:
+def prepare(recipe: Recipe) -> Setup:
     if not isinstance(recipe.formula, str):
         raise DataError("did needs a formula, because it must difference the outcome.")
     return _cross_sections(recipe) if recipe["unit"] is None else _panel(recipe)
@@ -62,20 +73,22 @@ def _cross_sections(recipe: Recipe) -> Setup:
         for group in groups
         for late, when in enumerate(("before", "after"))
     ]
+    warn_if_outcome_is_balanced(spec)
     shares = {arm.group: Share(1, True) if arm.group % 2 else Share(-1, False) for arm in arms}
     labels = _labels("cross-sections", groups, post, periods)
     return assemble(spec, [arm.name for arm in arms], arms, frozenset([2, 3]), labels, shares)
 
 
 def _labels(kind: str, arms: list[Arm], post: Factor, periods: list[Any]) -> dict[str, str]:
-    after = f"{post.name} = {periods[1]}"
+    after = f"{post.name} = {shown(periods[1])}"
     return {"Estimand": f"ATT (DiD, {kind})", "Treated level": arms[1].detail, "After": after}
 
 
 def _panel(recipe: Recipe) -> Setup:
     method = recipe.method(recipe["method"])
     long = Specification(
-        replace(recipe, arguments=recipe.arguments | {"weights": None}, labels=[]), method
+        replace(recipe, arguments=recipe.arguments | {"weights": None, "domain": None}, labels=[]),
+        method,
     )
     long.add_model([0])
     treatment, post = treatment_factor(long), _post_factor(long)
@@ -86,10 +99,9 @@ def _panel(recipe: Recipe) -> Setup:
     long.read()
     _two_arms(long, treatment)
     periods = _periods(long, post)
-    notes = keep_a_row_for_each_unit(long, unit)
+    keep_a_row_for_each_unit(long, unit)
 
-    spec = Specification(recipe, method, long.samples)
-    spec.notes += long.table.notes + long.notes + notes
+    spec = Specification(recipe, method, long)
     spec.add_model([0])
     [outcome] = long.designs[OUTCOME].names
     spec.inputs[OUTCOME].formula = Formula.of(Factor.of_column(CHANGE, outcome))
@@ -113,9 +125,11 @@ def did(
     data: Any = None,
     *,
     post: Any,
+    after: Any = None,
     unit: Any = None,
     balance: str,
     treatment: Any = None,
+    treated: Any = None,
     method: str = "ipt",
     **options: Unpack[Options],
 ) -> MomentModel:
@@ -132,11 +146,13 @@ def did(
         In long form.
     post : str or array_like
         Two values, of which True or the later is after treatment.
+    after : optional
+        The value of `post` that is after treatment, where the labels do not show it.
     unit : str or array_like, optional
         Identifies the units of a panel. Each is then one observation, with the covariates, weight
         and cluster of its earlier row; a unit lacking either outcome is incomplete. Without `unit`
         the rows are repeated cross-sections, and the target is the treated of both periods.
-    balance, treatment, method, **options
+    balance, treatment, treated, method, **options
         As in :func:`att`. ``method="ast"`` needs a panel.
 
     Examples
@@ -149,7 +165,8 @@ def did(
     dtype: float64
     """
     unused = ("family", "quantile", "offset", "instruments", "observed")
-    own = {"post": post, "unit": unit, "balance": balance, "treatment": treatment, "method": method}
+    own = {"post": post, "after": after, "unit": unit, "balance": balance, "method": method}
+    own |= {"treatment": treatment, "treated": treated}
     return MomentModel.build(
-        Recipe.of_call("did", formula, {"data": data}, options, unused, **own), _prepare
+        Recipe.of_call("did", formula, {"data": data}, options, unused, **own), prepare
     )

@@ -1,81 +1,23 @@
 """Treatment effects: each level's rows are weighted to represent one target population."""
 
-import re
 from typing import Any, Unpack
 
-from ..data.binding import bind_factor
-from ..data.formula import Factor
-from ..data.layout import GROUPS
-from ..errors import DataError, listing
+from ..errors import DataError
 from ..estimation.setup import Setup
-from ..moments.linear import REGRESSORS
 from ..moments.user import SeparableMoment
 from ..weighting.methods import PLANNERS
-from ..weighting.problem import EMPHASIS, Arm, Target
+from ..weighting.problem import EMPHASIS, Target
 from .assembly import assemble
 from .model import MomentModel
 from .recipe import Options, Recipe, Specified
 from .specification import Specification
+from .treatment import focal_group, treatment_arms, treatment_factor, warn_if_outcome_is_balanced
 
-MOST_LEVELS = 20
-
-
-def named_factor(spec: Specification, argument: str) -> Factor:
-    """The factor for an argument that is a column, an expression or an array."""
-    given = spec.recipe[argument]
-    if isinstance(given, str) and given not in spec.samples[0].frame.columns:
-        return bind_factor(given, spec.samples, spec.recipe.scope)
-    return Factor.of_column(spec.column(0, argument, given))
+_OVERLAP = 'wate(..., target="overlap", method="ipw") asks only about where the groups overlap.'
+_ADVICE = {"ate": f"att or atc may ask for less, and {_OVERLAP}", "att": _OVERLAP, "atc": _OVERLAP}
 
 
-def treatment_factor(spec: Specification) -> Factor:
-    if spec.recipe["treatment"] is not None:
-        return named_factor(spec, "treatment")
-    if spec.is_moment or not spec.inputs[REGRESSORS].formula.factors:
-        raise DataError(
-            "Name the treatment with treatment=, as there is no first regressor to take."
-        )
-    return next(iter(spec.inputs[REGRESSORS].formula.factors.values()))
-
-
-def treatment_arms(spec: Specification, treatment: Factor) -> list[Arm]:
-    """An arm for each level. Two numbers become 0 and 1, so the intercept is the untreated mean."""
-    name, levels = treatment.name, spec.designs[GROUPS].levels[treatment.name]
-    if len(levels) < 2:
-        raise DataError(
-            f"The treatment {name!r} is {levels[0]!r} in all {spec.table.used:,} rows, so the "
-            "other arm is empty (0 rows)."
-        )
-    fractional = any(isinstance(level, float) and level % 1 for level in levels)
-    if len(levels) > MOST_LEVELS or (fractional and len(levels) > max(2, spec.table.used / 5)):
-        raise DataError(
-            f"The treatment {name!r} has {len(levels):,} distinct values in {spec.table.used:,} "
-            f"rows, so it looks continuous. Cut it into at most {MOST_LEVELS} levels, or name "
-            "another with treatment=."
-        )
-    design = spec.designs.get(REGRESSORS)
-    for factor in design.factors.values() if design else ():
-        same = factor.name == name or (
-            factor.source is None is treatment.source and factor.labels == treatment.labels
-        )
-        if design and same and factor.name not in design.levels:
-            if len(levels) > 2:
-                spec.notes.append(
-                    f"{name} enters as a number; write C({name}) for each level's effect."
-                )
-            elif levels != [0, 1]:
-                factor.recode = (levels[0], levels[1])
-    if len(treatment.labels) == 1 and re.match(
-        rf"C\({re.escape(str(treatment.labels[0]))}[,)]", name
-    ):
-        name = treatment.labels[0]
-    shown = [f"{name} = {int(v) if isinstance(v, float) and v.is_integer() else v}" for v in levels]
-    if len(levels) == 2:
-        return [Arm("control", 0, shown[0]), Arm("treated", 1, shown[1])]
-    return [Arm(text, group) for group, text in enumerate(shown)]
-
-
-def _prepare(recipe: Recipe) -> Setup:
+def prepare(recipe: Recipe) -> Setup:
     estimand = recipe.function
     methods = [name for name in PLANNERS if name != "ast" or estimand in ("att", "atc")]
     spec = Specification(recipe, recipe.method(recipe["method"], methods))
@@ -89,6 +31,7 @@ def _prepare(recipe: Recipe) -> Setup:
     spec.read()
 
     arms = treatment_arms(spec, treatment)
+    warn_if_outcome_is_balanced(spec)
     if len(arms) > 2 and isinstance(recipe.formula, SeparableMoment):
         raise DataError(f"A SeparableMoment compares two arms, and there are {len(arms)}.")
     labels = {"Estimand": estimand.upper()}
@@ -98,20 +41,10 @@ def _prepare(recipe: Recipe) -> Setup:
         target = Target.OVERLAP if overlap else Target.WEIGHTED
         labels["Target"] = "overlap" if overlap else f"g = {spec.designs[EMPHASIS].names[0]}"
     elif estimand != "ate":
-        focal = arms[_focal(recipe, spec.designs[GROUPS].levels[treatment.name])]
+        focal = arms[focal_group(spec, treatment, later=estimand == "att")]
         target, labels["Target"] = frozenset([focal.group]), focal.detail or focal.name
-    return assemble(spec, [arm.name for arm in arms], arms, target, labels)
-
-
-def _focal(recipe: Recipe, levels: list[Any]) -> int:
-    focal = recipe["focal"]
-    if focal is None:
-        if recipe.function == "att" and len(levels) > 2:
-            raise DataError(f"With several treatments, att needs focal=, one of {listing(levels)}.")
-        return int(recipe.function == "att")
-    if focal not in levels:
-        raise DataError(f"focal={focal!r} is not a level of the treatment: {listing(levels, 20)}.")
-    return levels.index(focal)
+    groups = [arm.name for arm in arms]
+    return assemble(spec, groups, arms, target, labels, advice=_ADVICE.get(estimand, ""))
 
 
 def ate(
@@ -120,6 +53,7 @@ def ate(
     *,
     balance: str,
     treatment: Any = None,
+    treated: Any = None,
     method: str = "ipt",
     **options: Unpack[Options],
 ) -> MomentModel:
@@ -136,7 +70,10 @@ def ate(
     balance : str
         A right-hand formula of the confounders.
     treatment : str or array_like, optional
-        By default the first right-hand variable. Of two levels, True or the later is treated.
+        By default the first right-hand variable. Of two levels, True or the later is treated,
+        unless the formula names the control, as in ``C(arm, Treatment("placebo"))``.
+    treated : optional
+        The treated level of two. It sets the sign of the effect, and the target of :func:`att`.
     method : {"ipt", "ipw", "aipw", "impute"}
     **options
         The :ref:`common arguments <arguments>`.
@@ -148,9 +85,9 @@ def ate(
     nearc4       0.039
     dtype: float64
     """
-    own = {"balance": balance, "treatment": treatment, "method": method}
+    own = {"balance": balance, "treatment": treatment, "treated": treated, "method": method}
     return MomentModel.build(
-        Recipe.of_call("ate", formula, {"data": data}, options, (), **own), _prepare
+        Recipe.of_call("ate", formula, {"data": data}, options, (), **own), prepare
     )
 
 
@@ -160,6 +97,7 @@ def att(
     *,
     balance: str,
     treatment: Any = None,
+    treated: Any = None,
     method: str = "ipt",
     focal: Any = None,
     **options: Unpack[Options],
@@ -182,9 +120,15 @@ def att(
     black       -0.188
     dtype: float64
     """
-    own = {"balance": balance, "treatment": treatment, "method": method, "focal": focal}
+    own = {
+        "balance": balance,
+        "treatment": treatment,
+        "treated": treated,
+        "method": method,
+        "focal": focal,
+    }
     return MomentModel.build(
-        Recipe.of_call("att", formula, {"data": data}, options, (), **own), _prepare
+        Recipe.of_call("att", formula, {"data": data}, options, (), **own), prepare
     )
 
 
@@ -194,6 +138,7 @@ def atc(
     *,
     balance: str,
     treatment: Any = None,
+    treated: Any = None,
     method: str = "ipt",
     focal: Any = None,
     **options: Unpack[Options],
@@ -207,9 +152,15 @@ def atc(
     nearc4       0.047
     dtype: float64
     """
-    own = {"balance": balance, "treatment": treatment, "method": method, "focal": focal}
+    own = {
+        "balance": balance,
+        "treatment": treatment,
+        "treated": treated,
+        "method": method,
+        "focal": focal,
+    }
     return MomentModel.build(
-        Recipe.of_call("atc", formula, {"data": data}, options, (), **own), _prepare
+        Recipe.of_call("atc", formula, {"data": data}, options, (), **own), prepare
     )
 
 
@@ -220,6 +171,7 @@ def wate(
     balance: str,
     target: Any,
     treatment: Any = None,
+    treated: Any = None,
     method: str = "ipt",
     **options: Unpack[Options],
 ) -> MomentModel:
@@ -239,7 +191,13 @@ def wate(
     nearc4       0.101
     dtype: float64
     """
-    own = {"balance": balance, "target": target, "treatment": treatment, "method": method}
+    own = {
+        "balance": balance,
+        "target": target,
+        "treatment": treatment,
+        "treated": treated,
+        "method": method,
+    }
     return MomentModel.build(
-        Recipe.of_call("wate", formula, {"data": data}, options, (), **own), _prepare
+        Recipe.of_call("wate", formula, {"data": data}, options, (), **own), prepare
     )

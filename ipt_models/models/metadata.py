@@ -1,5 +1,7 @@
 """`model.data`: the names that statsmodels and its neighbours look for there."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,19 +9,24 @@ import pandas as pd
 
 from ..data.scope import Scope
 from ..results.prediction import Predictor
-from .recipe import Recipe
 
 
 class ModelData:
     def __init__(
-        self, recipe: Recipe | None, outcome: str, names: list[str], predictor: Predictor | None
+        self,
+        outcome: str,
+        names: list[str],
+        predictor: Predictor | None,
+        rows: Callable[[], Any] | None,
     ) -> None:
-        self.ynames = outcome
+        self.ynames, self._rows = outcome, rows
         self.xnames = self.param_names = self.cov_names = names
-        frames = {} if recipe is None else recipe.frames
-        self.frame = frames.get("auxiliary", next(iter(frames.values()), None))
         if predictor is not None:
             self.design_info = _DesignInfo(predictor)
+
+    @cached_property
+    def frame(self) -> Any:
+        return self._rows and self._rows()
 
     def wrap_output(self, values: Any, how: str = "columns", names: Any = None) -> Any:
         values = np.array(values)

@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self, Unpack
 import numpy as np
 
 from ..data.arrays import add_columns
-from ..data.samples import Sample, is_dask
+from ..data.frames import is_dask
+from ..data.samples import Sample
 from ..errors import DataError, listing
 from ..estimation.setup import Setup
 from ..moments.user import SeparableMoment
@@ -28,7 +29,7 @@ def add_one_sample_model(spec: Specification) -> None:
     spec.add_model([0])
 
 
-def _prepare(recipe: Recipe) -> Setup:
+def prepare(recipe: Recipe) -> Setup:
     spec = Specification(recipe, recipe.method(recipe.function))
     add_one_sample_model(spec)
     if spec.is_moment and recipe["observed"] is None:
@@ -59,7 +60,7 @@ class _MissingDataModel(MomentModel):
         terms = add_columns(sample, "balance", balance)
         self._adopt(
             Recipe.of_call(self._function, model, {"data": sample.frame}, given, balance=terms),
-            _prepare,
+            prepare,
         )
 
     @classmethod
@@ -75,7 +76,7 @@ class _MissingDataModel(MomentModel):
         """
         return cls.build(
             Recipe.of_call(cls._function, formula, {"data": data}, options, balance=balance),
-            _prepare,
+            prepare,
         )
 
 
@@ -167,7 +168,7 @@ def ipt(formula: Specified, data: Any = None, *, balance: str, **options: Unpack
     -0.208 (0.023)
     """
     return IPT.build(
-        Recipe.of_call("ipt", formula, {"data": data}, options, balance=balance), _prepare
+        Recipe.of_call("ipt", formula, {"data": data}, options, balance=balance), prepare
     )
 
 
@@ -184,7 +185,7 @@ def ipw(formula: Specified, data: Any = None, *, balance: str, **options: Unpack
     dtype: float64
     """
     return IPW.build(
-        Recipe.of_call("ipw", formula, {"data": data}, options, balance=balance), _prepare
+        Recipe.of_call("ipw", formula, {"data": data}, options, balance=balance), prepare
     )
 
 
@@ -201,7 +202,7 @@ def aipw(formula: Specified, data: Any = None, *, balance: str, **options: Unpac
     dtype: float64
     """
     return AIPW.build(
-        Recipe.of_call("aipw", formula, {"data": data}, options, balance=balance), _prepare
+        Recipe.of_call("aipw", formula, {"data": data}, options, balance=balance), prepare
     )
 
 
@@ -221,4 +222,4 @@ def impute(
     dtype: float64
     """
     recipe = Recipe.of_call("impute", formula, {"data": data}, options, balance=balance)
-    return Imputation.build(recipe, _prepare)
+    return Imputation.build(recipe, prepare)

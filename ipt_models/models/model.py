@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ..blocks.block import Array
+from ..blocks.block import Array, Part
 from ..blocks.rows import Rows
-from ..data.labels import attach_labels
+from ..data.labels import Labels
 from ..data.layout import gap_error
 from ..data.scope import Scope
 from ..engine.covariance import Dependence
@@ -22,6 +22,7 @@ from ..estimation.fit import Choices, Fit
 from ..estimation.setup import Setup
 from ..estimation.variances import VARIANCES
 from ..moments.linear import OFFSET, OUTCOME, REGRESSORS
+from ..notes import InferenceWarning, Notes, quietly
 from ..results.ledger import Ledger
 from ..results.prediction import Predictor
 from ..results.statsmodels_wrapper import Results
@@ -62,6 +63,11 @@ class MomentModel(Model):
         model._adopt(recipe, prepare)
         return model
 
+    @classmethod
+    def _rebuild(cls, recipe: Recipe, prepare: Callable[[Recipe], Setup]) -> Self:
+        with quietly():
+            return cls.build(recipe, prepare)
+
     def _adopt(self, recipe: Recipe, prepare: Callable[[Recipe], Setup]) -> None:
         self._prepare, self.setup = prepare, (setup := prepare(recipe))
         setup.passes = setup.table.source.passes
@@ -88,7 +94,9 @@ class MomentModel(Model):
     ) -> None:
         """Set all that results need of their model, none of which needs the data."""
         self.recipe, self.formula, self.predictor = recipe, formula, predictor
-        self.data = ModelData(recipe, outcome, list(names), predictor)
+        self.data = ModelData(
+            outcome, list(names), predictor, self._rows_of_the_model if recipe else None
+        )
         self.k_constant = int("Intercept" in names or "const" in names)
 
     @cached_property
@@ -96,19 +104,36 @@ class MomentModel(Model):
         """Set by `build`; only a loaded model comes here, to read its data again."""
         if self.recipe is None:
             raise DataError("The model's data were removed. Build it again from the data.")
-        return self._prepare(self.recipe)
+        with quietly():
+            return self._prepare(self.recipe)
 
-    def without_data(self) -> Self:
+    def _rows_of_the_model(self) -> Any:
+        """The user's table, less the rows outside `subset` and `domain`."""
+        assert self.recipe is not None
+        names = list(self.recipe.frames)
+        number = names.index("auxiliary") if "auxiliary" in names else 0
+        frame = self.recipe.frames[names[number]]
+        if frame is None or (self.recipe["subset"] is None and self.recipe["domain"] is None):
+            return frame
+        table = self.setup.table
+        frame = table.samples[number].frame[list(frame.columns)]
+        if not table.source.in_memory:
+            return frame
+        inside = table.layout.inside(Part(number, table.samples[number].frame))
+        return frame if inside is None else frame[inside]
+
+    def without_data(self, rows: int) -> Self:
         bare = copy(self)
         bare.__dict__.pop("setup", None)
-        bare.outline(None, self.formula, self.endog_names, self.exog_names, self.predictor)
+        predictor = self.predictor and self.predictor.without_rows(rows)
+        bare.outline(None, self.formula, self.endog_names, self.exog_names, predictor)
         return bare
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What was prepared holds closures, so a copy in another process reads the data again.
         if self.recipe is None:
             raise DataError("The model's data were removed, so only its results can be pickled.")
-        return self.build, (self.recipe, self._prepare)
+        return self._rebuild, (self.recipe, self._prepare)
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
@@ -170,10 +195,12 @@ class MomentModel(Model):
         check_choice("overidentified", overidentified, ("gmm", "saddlepoint"))
         cov_kwds = dict(cov_kwds or {})
         other_passes = self.setup.table.source.passes - self.setup.passes
-        model, rows, dependence = self._labelled(cov_type, cov_kwds)
+        model, rows, dependence = self._labelled(cov_type, cov_kwds, notes := Notes())
         setup = model.setup
         fit = Fit.of(setup, rows, Choices(settings, dependence, variance, overidentified))
         covariance = fit.covariance(fit.influence)
+        for doubt in fit.system.terms[0].condition.doubts:
+            notes.warn(doubt, InferenceWarning)
         given = (cov_type, cov_kwds, bool(use_t), variance, overidentified, maxiter, tol)
         facts = dict(zip(FIT_KEYWORDS, given, strict=True)) | {
             "method": TITLES[setup.method.name],
@@ -181,6 +208,7 @@ class MomentModel(Model):
             "clusters": [int(count) for count in covariance.clusters],
             "strata": covariance.strata,
             "freedom": covariance.freedom,
+            "notes": list(notes),
             "degree": setup.degree,
             "criterion": setup.criterion,
             "passes": setup.table.source.passes - other_passes * (model is self),
@@ -188,23 +216,29 @@ class MomentModel(Model):
         return Results(model, fit.params, covariance.matrix, facts, Ledger(fit, {}))
 
     def _labelled(
-        self, cov_type: str, cov_kwds: dict[str, Any]
+        self, cov_type: str, cov_kwds: dict[str, Any], notes: Notes
     ) -> tuple["MomentModel", Rows, Dependence]:
         """The rows with their clusters and strata; in a new model, if gaps in those drop rows."""
         table = self.setup.table
-        labels, dependence = read_dependence(cov_type, cov_kwds, table.samples)
-        if not labels:
+        given, dependence = read_dependence(cov_type, cov_kwds, table.samples)
+        if not given:
             return self, self.setup.rows, dependence
-        rows, gaps = attach_labels(table, self.setup.rows, labels)
-        if not gaps:
-            return self, rows, dependence
-        assert self.recipe is not None
-        if self.recipe["missing"] != "drop":
-            raise gap_error(gaps, "the data", self.recipe["missing"])
-        model = self.build(replace(self.recipe, labels=list(labels.values())), self._prepare)
-        return model, attach_labels(model.setup.table, model.setup.rows, labels)[0], dependence
+        model, labels = self, Labels(table, given)
+        if gaps := labels.gaps(notes):
+            assert self.recipe is not None
+            if self.recipe["missing"] != "drop":
+                raise gap_error(gaps, "the data")
+            model = self._rebuild(replace(self.recipe, labels=list(given.values())), self._prepare)
+            labels = Labels(model.setup.table, given)
+        sizes = None
+        if dependence.stratum is not None and getattr(self.recipe, "format", None) != 1:
+            sizes = labels.design_sizes(next(iter(dependence.clusters), None), notes)
+        dependence = replace(dependence, design_sizes=sizes, name=labels.name)
+        return model, labels.attach(model.setup.rows), dependence
 
-    def predict(self, params: Any, exog: Any = None, *, offset: Any = None) -> Array:
+    def predict(
+        self, params: Any, exog: Any = None, *, offset: Any = None, which: str = "mean"
+    ) -> Array:
         """The mean for each row of a design matrix, at any `params`."""
         if self.predictor is None:
             raise DataError("A model given by a moment function has nothing to predict.")
@@ -212,9 +246,11 @@ class MomentModel(Model):
             exog, offset = self.regressors_and_offset()
         matrix, sample = self.predictor.matrix(exog, False, Scope({}))
         offsets = self.predictor.offsets(sample, len(matrix), offset)
-        return self.predictor.mean(matrix @ np.asarray(params) + offsets)
+        return self.predictor.mean(matrix @ np.asarray(params) + offsets, which)
 
     def regressors_and_offset(self) -> tuple[pd.DataFrame, Array | None]:
+        if self.recipe is None:
+            raise DataError("The model's data were removed. Pass the rows to predict.")
         offset = self._complete_rows(OFFSET)
         return self._complete_rows(REGRESSORS), None if offset is None else offset.to_numpy()
 

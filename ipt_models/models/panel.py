@@ -8,7 +8,8 @@ import pandas as pd
 from ..blocks.block import Array, Block, Part
 from ..blocks.partitioned import no_rows
 from ..blocks.rows import scatter
-from ..data.samples import is_dask
+from ..data.frames import is_dask
+from ..data.levels import shown, spelling_doubts
 from ..errors import DataError, plural
 from ..moments.linear import OUTCOME
 from .specification import Specification
@@ -18,11 +19,12 @@ BEFORE, AFTER, TREATED, SEEN, CHANGE = TALLIES
 UNIT, HAS_BEFORE = "<id>", "<has before>"
 
 
-def keep_a_row_for_each_unit(long: Specification, unit: Any) -> list[str]:
+def keep_a_row_for_each_unit(long: Specification, unit: Any) -> None:
     """Leave the sample with each unit's earlier row, which gains the change in the outcome.
 
-    `long` has read the outcome, with rows grouped by treatment and then period. Returns notes.
+    `long` has read the outcome, with rows grouped by treatment and then period.
     """
+    _check_identifiers(long, unit)
     sample, rows = long.samples[0], _tallies(long, unit)
     lazy = is_dask(rows)
     spread_out = {"split_out": rows.npartitions} if lazy else {}
@@ -33,9 +35,31 @@ def keep_a_row_for_each_unit(long: Specification, unit: Any) -> list[str]:
     own = {name: rows[name] if lazy else rows[name].array for name in (UNIT, BEFORE, AFTER)}
     sample.frame = frame = sample.frame.assign(**own).join(known, on=UNIT)
     sample.added += [*own, CHANGE, HAS_BEFORE]
-    sample.choose((frame[BEFORE] == 1) | ((frame[AFTER] == 1) & (frame[HAS_BEFORE] == 0)))
-    note = f"Seen only after: {plural(late, 'unit')}, in the target with that period's values."
-    return [note] * bool(late)
+    sample.unit = (UNIT, long.recipe["unit"])
+    chosen = (frame[BEFORE] == 1) | ((frame[AFTER] == 1) & (frame[HAS_BEFORE] == 0))
+    if lazy:
+        sample.frame, sample.kept = frame[chosen], None
+    else:
+        sample.keep(np.flatnonzero(chosen), as_subset=False)
+    if late:
+        long.notes.add(
+            f"Seen only after: {plural(late, 'unit')}, in the target with that period's values."
+        )
+
+
+def _check_identifiers(long: Specification, unit: Any) -> None:
+    """One unit under two identifiers would pass for two incomplete units."""
+    column = long.samples[0].frame[unit]
+    if is_dask(column) or column.dtype.kind != "O":
+        return
+    distinct = column.dropna().unique().tolist()
+    if len(set(map(shown, distinct))) < len(distinct):
+        raise DataError(
+            "unit has the same identifiers both as text and as numbers, so their two periods would "
+            "not be paired. Give it one type throughout."
+        )
+    for doubt in spelling_doubts("unit", distinct, ignore_case=False):
+        long.notes.warn(doubt)
 
 
 def _tallies(long: Specification, unit: Any) -> Any:
@@ -68,8 +92,14 @@ def _check(units: Any) -> int:
         repeated=(units[BEFORE] > 1) | (units[AFTER] > 1),
         switching=(units[TREATED] > 0) & (units[TREATED] < units[BEFORE] + units[AFTER]),
         late=(units[BEFORE] == 0) & (units[AFTER] == 1),
-    )[["repeated", "switching", "late"]].sum()
-    repeated, switching, late = map(int, faults.compute() if is_dask(units) else faults)
+        paired=(units[BEFORE] > 0) & (units[AFTER] > 0),
+    )[["repeated", "switching", "late", "paired"]].sum()
+    repeated, switching, late, paired = map(int, faults.compute() if is_dask(units) else faults)
+    if not paired:
+        raise DataError(
+            "No unit has a row in both periods. Check that unit is written alike in both, or leave "
+            "it out if these are repeated cross-sections."
+        )
     if repeated:
         raise DataError(
             f"A panel needs at most one row before and one after for each unit, and {repeated:,} "

@@ -33,6 +33,7 @@ class Options(TypedDict, total=False):
     quantile: float | None
     missing: str
     subset: Any
+    domain: Any
     eval_env: Any
 
 
@@ -50,6 +51,8 @@ class Recipe:
     scope: Scope
     # Cluster or stratum labels whose gaps missing="drop" must also drop, for each sample.
     labels: list[list[Any]] = field(default_factory=list)
+    # For a call that was saved, the format whose rules for reading inputs it followed.
+    format: int | None = None
 
     @classmethod
     def of_call(

@@ -22,7 +22,7 @@ REFRESH = "refresh"
 STAYERS = Arm("staying", PANEL)
 
 
-def _prepare(recipe: Recipe) -> Setup:
+def prepare(recipe: Recipe) -> Setup:
     spec = Specification(recipe, recipe.method("ipt"))
     spec.layouts[REFRESHMENT].first_group = REFRESHMENT
     add_one_sample_model(spec)
@@ -114,5 +114,5 @@ def attrition(
         {"balance": balance, "refresh": refresh},
     )
     return MomentModel.build(
-        Recipe.of_call("attrition", formula, frames, options, ONLY_A_TILT, **own), _prepare
+        Recipe.of_call("attrition", formula, frames, options, ONLY_A_TILT, **own), prepare
     )

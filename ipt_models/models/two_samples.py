@@ -2,11 +2,15 @@
 
 from typing import Any, Unpack
 
-from ..errors import DataError
+import numpy as np
+
+from ..blocks.block import Block
+from ..blocks.sums import Triangle
+from ..errors import DataError, listing
 from ..estimation.setup import Setup
-from ..moments.linear import Share
+from ..moments.linear import INSTRUMENTS, Share
 from ..moments.user import Moment, SeparableMoment
-from ..weighting.problem import Arm
+from ..weighting.problem import BALANCE, Arm
 from .assembly import assemble
 from .model import MomentModel
 from .recipe import Options, Recipe, Specified
@@ -17,7 +21,7 @@ STUDY, AUXILIARY = 0, 1
 ARMS = [Arm("auxiliary", 0), Arm("study", 1)]
 
 
-def _prepare(recipe: Recipe) -> Setup:
+def prepare(recipe: Recipe) -> Setup:
     spec = Specification(recipe, recipe.method(recipe["method"]))
     spec.layouts[STUDY].first_group = 1
     arms, shares = ARMS, None
@@ -36,7 +40,34 @@ def _prepare(recipe: Recipe) -> Setup:
     pooled = bool(recipe["compatible"])
     labels = {"Target": "both samples" if pooled else "study population"}
     target = frozenset([0, 1] if pooled else [1])
-    return assemble(spec, [arm.name for arm in ARMS], arms, target, labels, shares)
+    setup = assemble(spec, [arm.name for arm in ARMS], arms, target, labels, shares)
+    if shares and (loose := _unbalanced_instruments(setup)):
+        spec.notes.warn(
+            f"The instruments {listing(loose)} are not among the balance terms. Their means then "
+            "differ between the samples, and the estimates depend on the outcome's origin. Add "
+            "them to balance."
+        )
+    return setup
+
+
+def _unbalanced_instruments(setup: Setup) -> list[str]:
+    """Those that are no mix of the balance terms, by name or in fact."""
+    names, instruments = setup.designs[BALANCE].names, setup.designs[INSTRUMENTS]
+    if set(instruments.names) <= set(names):
+        return []
+    width = setup.weighting.problem.terms[BALANCE].basis.size
+    rows = setup.table.attach(
+        setup.rows, "raw", setup.table.inputs[INSTRUMENTS].formula, [STUDY, AUXILIARY]
+    )[0]
+
+    def triangle(block: Block) -> Triangle | None:
+        usable = INSTRUMENTS in block.arrays
+        return Triangle.of(np.hstack([block[BALANCE], block["raw"]])) if usable else None
+
+    factor = rows.total(triangle).factor[:, width:]
+    left, spread = (np.linalg.norm(factor[start:], axis=0) for start in (width, 1))
+    apart = left > 1e-6 * spread + 1e-12 * np.abs(factor[0])
+    return [name for name, loose in zip(instruments.names, apart, strict=False) if loose]
 
 
 def combine(
@@ -74,7 +105,7 @@ def combine(
     """
     frames = {"study": study, "auxiliary": auxiliary}
     recipe = Recipe.of_call("combine", formula, frames, options, balance=balance, method=method)
-    return MomentModel.build(recipe, _prepare)
+    return MomentModel.build(recipe, prepare)
 
 
 def tsiv(
@@ -118,5 +149,5 @@ def tsiv(
     own = {"balance": balance, "method": method, "compatible": compatible}
     frames, unused = {"study": study, "auxiliary": auxiliary}, ("family", "quantile", "offset")
     return MomentModel.build(
-        Recipe.of_call("tsiv", formula, frames, options, unused, **own), _prepare
+        Recipe.of_call("tsiv", formula, frames, options, unused, **own), prepare
     )

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
-from ..data.evaluation import check_row_wise
+from ..data.frames import COPIES_ON_WRITE
 from ..data.layout import FRAME
+from ..data.rowwise import check_row_wise
 from ..engine.condition import Condition
 from ..engine.stage import Settings
 from ..errors import DataError, listing, plural
@@ -41,7 +42,7 @@ class Custom(Condition):
         else:
             function, sign = (moment.psi_1, 1) if group else (moment.psi_0, -1)
         # Copies, so that a function that writes to its arguments cannot spoil the next call.
-        result = function(frame.copy(deep=False), params.copy())
+        result = function(frame.copy(deep=not COPIES_ON_WRITE), params.copy())
         try:
             values = np.asarray(result, dtype=float)
         except (TypeError, ValueError):
@@ -67,7 +68,7 @@ class Custom(Condition):
         check_row_wise(
             "The moment function",
             lambda rows: self._call(frame.take(rows), block.cell.group, self.initial),
-            np.arange(min(len(block), 2000)),
+            min(len(block), 2000),
             "It is called on blocks of rows, so compute means and the like beforehand.",
         )
         return [values.shape[1]]
@@ -82,7 +83,8 @@ class Custom(Condition):
         if self.jacobian is None:
             function = partial(self.values, block)
             return differentiate(function, params, self._steps(block, params, steps))
-        found = np.asarray(self.jacobian(block[FRAME].copy(deep=False), params.copy()), dtype=float)
+        frame = block[FRAME].copy(deep=not COPIES_ON_WRITE)
+        found = np.asarray(self.jacobian(frame, params.copy()), dtype=float)
         wanted = (len(block), self.n_moments, self.n_params)
         if found.shape != wanted and not (wanted[1:] == (1, 1) and found.size == len(block)):
             raise DataError(

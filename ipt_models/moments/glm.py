@@ -1,6 +1,5 @@
 """The score of a generalised linear model: ψ = x (y − μ) μ′/V(μ)."""
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -30,15 +29,12 @@ FAMILIES = {
 
 
 def as_family(family: Any) -> Any:
-    if isinstance(family, type) and issubclass(family, families.Family):
-        family = family.__name__.lower()
     if isinstance(family, families.Family):
         return family
-    name = check_choice("family", family, FAMILIES)
-    with warnings.catch_warnings():
-        # statsmodels warns that the gamma family's own default link can leave its domain.
-        warnings.simplefilter("ignore")
-        return getattr(families, FAMILIES[name])()
+    if not (isinstance(family, type) and issubclass(family, families.Family)):
+        family = getattr(families, FAMILIES[check_choice("family", family, FAMILIES)])
+    # Left to itself, statsmodels warns of the gamma family's own default link, and of alpha's.
+    return family(check_link=False, **{"alpha": 1.0} if family is families.NegativeBinomial else {})
 
 
 def link_name(link: Any) -> str:

@@ -1,6 +1,5 @@
 """Quantile regression: ψ = x (τ − 1[y ≤ x′γ]), solved exactly, with a kernel for its Jacobian."""
 
-import warnings
 from copy import copy
 
 import numpy as np
@@ -38,13 +37,12 @@ def bandwidth(values: Array, weights: Array) -> float:
     return 0.9 * spread * (weights.sum() ** 2 / (weights @ weights)) ** -0.2
 
 
-def warn_of_ties(tied: int, rows: int) -> None:
-    if tied > 2 + np.sqrt(rows):
-        warnings.warn(
-            f"{tied:,} of {rows:,} rows are tied at a fitted quantile. Its standard error assumes "
-            "a continuous distribution and may mislead; cdf() does not assume one.",
-            stacklevel=2,
-        )
+def tie_doubts(tied: int, rows: int) -> list[str]:
+    text = (
+        f"{tied:,} of {rows:,} rows are tied at a fitted quantile. Its standard error assumes a "
+        "continuous distribution and may mislead; cdf() does not assume one."
+    )
+    return [text] * bool(tied > 2 + np.sqrt(rows))
 
 
 def kernel(distances: Array, width: float) -> Array:
@@ -82,9 +80,8 @@ class Quantile(Regression):
                     "no density there and the quantile has no standard error."
                 )
             tuned.widths[group] = width
-            warn_of_ties(
-                int((np.abs(residuals) < 1e-9 * width).sum()) - len(params), len(residuals)
-            )
+            tied = int((np.abs(residuals) < 1e-9 * width).sum()) - len(params)
+            tuned.doubts = (*tuned.doubts, *tie_doubts(tied, len(residuals)))
         return tuned
 
     def start(self, rows: Rows, settings: Settings) -> Array:
@@ -93,7 +90,7 @@ class Quantile(Regression):
         if negative := int((weight < -1e-10 * weight.mean()).sum()):
             raise DataError(
                 f"{plural(negative, 'row')} with a negative weight leave quantile regression "
-                'ill-defined. Use a method whose weights are positive: "ipt", "ipw" or "ast".'
+                "ill-defined. Use a method whose weights are positive, such as IPT."
             )
         origin, used = np.zeros(self.n_params), weight > 0
         regressors = np.concatenate([block[REGRESSORS] for block in blocks])[used]

@@ -1,6 +1,5 @@
 """Refit every stage under random weights."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -21,8 +20,8 @@ from ..errors import (
     check_count,
     check_fraction,
 )
-from ..estimation.fit import Fit
 from ..moments.quantile import weighted_quantiles
+from ..notes import InferenceWarning, warn
 from ..parallel import entropy_of, generator, replicate
 from .report import Grid, Report, number
 from .resampling import SCHEMES, Resampler
@@ -52,8 +51,7 @@ class Bootstrap:
 
     def __init__(
         self,
-        fit: Fit,
-        distribution: Callable[[str, Scope, bool], Distribution],
+        results: Any,
         reps: int,
         seed: Any,
         scheme: str,
@@ -64,16 +62,18 @@ class Bootstrap:
             check_count("reps", reps, 2),
             check_choice("scheme", scheme, SCHEMES),
         )
-        self._distribution, self._two_way = distribution, len(fit.choices.dependence.clusters) > 1
-        resampler = Resampler(fit.rows.blocks("The bootstrap"), fit.choices.dependence, scheme)
-        self._resampler, self._entropy = resampler, (entropy := entropy_of(seed))
+        # A copy, which keeps its data if the results let go of theirs.
+        self._results, fit = results._twin(), results._ledger.fit
+        self._two_way = len(fit.choices.dependence.clusters) > 1
+        resampler, entropy = self._resampler(), entropy_of(seed)
+        self._entropy = entropy
 
         def draw(number: int) -> Any:
             try:
                 solutions, params = fit.again(resampler.apply(fit.rows, generator(entropy, number)))
             except (OverlapError, ConvergenceError, DataError) as error:
                 return type(error).__name__
-            return {name: Solution(s.coefs, s.limits) for name, s in solutions.items()}, params
+            return {name: (s.coefs, s.limits) for name, s in solutions.items()}, params
 
         outcomes = replicate(draw, reps, n_jobs, progress, "bootstrap")
         solved = {n: outcome for n, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
@@ -82,12 +82,17 @@ class Bootstrap:
         if len(solved) < 2:
             raise ConvergenceError(self._failure_note())
         if self.failures:
-            warnings.warn(self._failure_note(), stacklevel=3)
+            warn(self._failure_note(), InferenceWarning)
         self._solutions = {n: solutions for n, (solutions, _) in solved.items()}
         self.params = pd.Series(fit.params, index=fit.setup.names)
         estimates = np.array([params for _, params in solved.values()])
         self.draws = pd.DataFrame(estimates, pd.Index(solved, name="draw"), fit.setup.names)
         self.bse = self.draws.std()
+
+    def _resampler(self) -> Resampler:
+        """Made when needed, so that the draws pickle as plain data beside their results."""
+        fit = self._results._ledger.fit
+        return Resampler(fit.rows.blocks("The bootstrap"), fit.choices.dependence, self.scheme)
 
     def _failure_note(self) -> str:
         reasons = ", ".join(f"{count:,} {name}" for name, count in self._reasons.items())
@@ -127,7 +132,7 @@ class Bootstrap:
             reached = np.append(0, weights[order].cumsum())
             return reached[np.searchsorted(values[order], points, side="right")] / reached[-1]
 
-        distribution = self._distribution(variable, Scope.of_caller(), target)
+        distribution = self._results._distribution(variable, Scope.of_caller(), target)
         return self._curves(distribution, distribution.cdf(points), shares, alpha, method)
 
     def quantiles(
@@ -141,7 +146,7 @@ class Bootstrap:
     ) -> pd.DataFrame:
         """As :meth:`Results.quantiles`, with the columns of :meth:`cdf`."""
         levels = as_points("levels", levels)
-        distribution = self._distribution(variable, Scope.of_caller(), target)
+        distribution = self._results._distribution(variable, Scope.of_caller(), target)
         table = distribution.quantiles(levels)
         return self._curves(
             distribution, table, lambda v, w: weighted_quantiles(v, w, levels), alpha, method
@@ -157,8 +162,10 @@ class Bootstrap:
     ) -> pd.DataFrame:
         """Each draw's weights are rebuilt from its seed and its stages' coefficients."""
         sides, curves = distribution.sides.values(), []
-        for draw, solutions in self._solutions.items():
-            rows = self._resampler.apply(distribution.rows, generator(self._entropy, draw))
+        resampler = self._resampler()
+        for draw, stages in self._solutions.items():
+            solutions = {name: Solution(*each) for name, each in stages.items()}
+            rows = resampler.apply(distribution.rows, generator(self._entropy, draw))
             curves.append(
                 [statistic(*distribution.sample(side, rows, solutions)) for side in sides]
             )

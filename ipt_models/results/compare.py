@@ -42,19 +42,25 @@ def compare(results: Mapping[str, Any], *, digits: int = 4, stars: bool = False)
     for title, result in results.items():
         if not hasattr(result, "bse"):
             raise DataError(f"{title!r} is not a fitted result. Did you call .fit()?")
-        names = result.model.exog_names
+        # statsmodels' MICE keeps its names on the results, and its model unfitted.
+        names = getattr(result, "exog_names", None) or result.model.exog_names
         values = np.column_stack([result.params, result.bse, result.pvalues])
         columns[title] = dict(zip(names, values, strict=True))
     rows = []
     for name in dict.fromkeys(name for column in columns.values() for name in column):
         pairs = [_cells(column.get(name), digits, stars) for column in columns.values()]
         rows += [[str(name), *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
-    rows.append(["N", *(f"{result.nobs:.0f}" for result in results.values())])
+    rows.append(["N", *(map(_rows_used, results.values()))])
     sizes = [getattr(result, "ess", None) for result in results.values()]
     shown = [" / ".join(f"{n:.0f}" for n in s) if isinstance(s, pd.Series) else "" for s in sizes]
     rows += [["Effective size", *shown]] * any(shown)
     notes = ["Standard errors in parentheses." + " * p<.1, ** p<.05, *** p<.01." * stars]
     return Report([Grid(rows, ["", *map(str, results)])], notes)
+
+
+def _rows_used(result: Any) -> str:
+    fitted = getattr(result.model, "results_list", None) or [result]
+    return f"{fitted[0].nobs:.0f}" if hasattr(fitted[0], "nobs") else ""
 
 
 def _cells(values: Any, digits: int, stars: bool) -> tuple[str, str]:

@@ -45,6 +45,10 @@ class Inference(LikelihoodModelResults):
         self.df_resid = self.nobs - len(params)
         self.df_resid_inference = facts["freedom"] or self.df_resid
 
+    @property
+    def llf(self) -> float:
+        raise AttributeError("A weighted moment condition has no likelihood. Use wald_test().")
+
     def _constraint(self, given: Any) -> tuple[Array, Array]:
         try:
             found = patsy.DesignInfo(self.model.exog_names).linear_constraint(given)

@@ -1,20 +1,24 @@
 """Predictions on new data, from the levels and transforms that the fit learnt."""
 
+import pickle
+import sys
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..blocks.block import Array, Part
 from ..data.coding import Kind
-from ..data.columns import present
+from ..data.columns import Selection, present
 from ..data.design import Design
 from ..data.formula import Factor, Formula
-from ..data.samples import Sample, as_frame, is_dask
+from ..data.frames import is_dask, is_table
+from ..data.samples import Sample, as_frame
 from ..data.scope import Scope
-from ..data.table import filler_with_gaps
-from ..errors import DataError, check_fraction
+from ..errors import DataError, check_choice, check_fraction
 
 # Stands for a function of the caller's that a saved result could not bring along.
 LOST = object()
@@ -33,7 +37,8 @@ class Predictor:
         """The regressors, NaN in rows with a gap, and the table they came from if there is one."""
         if is_dask(data):
             raise DataError(
-                "predict needs data in memory. Use data.map_partitions(result.predict)."
+                "This needs data in memory. For predicted means, use "
+                "data.map_partitions(result.predict)."
             )
         is_matrix = isinstance(data, list) or (
             isinstance(data, np.ndarray) and not data.dtype.names
@@ -47,7 +52,22 @@ class Predictor:
             data = {label: [value] for label, value in data.items()}
         sample = Sample("data", as_frame(data))
         factors = {name: _found(factor, scope) for name, factor in self.design.factors.items()}
-        return _fill(replace(self.design, factors=factors), sample), sample
+        try:
+            return _fill(replace(self.design, factors=factors), sample), sample
+        except DataError:
+            if not _is_dasks_placeholder(sample.frame, self.design.labels):
+                raise
+            return np.full((2, len(self.design.names)), np.nan), sample
+
+    def without_rows(self, rows: int) -> "Predictor":
+        """Less any object of the caller's that could hold the `rows` of the data."""
+        factors = {}
+        for name, factor in self.design.factors.items():
+            constants = {
+                k: LOST if _may_hold_rows(v, rows) else v for k, v in factor.constants.items()
+            }
+            factors[name] = replace(factor, constants=constants)
+        return replace(self, design=replace(self.design, factors=factors))
 
     def _given_matrix(self, data: Any) -> tuple[Array, Sample | None]:
         names = self.design.names
@@ -71,13 +91,44 @@ class Predictor:
         formula = Formula.of(Factor.of_column(label, "offset", "number"))
         return _fill(Design.of(formula, {"offset": Kind("offset", 1)}), sample)[:, 0]
 
-    def mean(self, index: Array) -> Array:
+    def mean(self, index: Array, which: str = "mean") -> Array:
+        if check_choice("which", which, ("mean", "linear")) == "linear":
+            return index
         with np.errstate(all="ignore"):
             return index if self.link is None else self.link.inverse(index)
 
 
+def _is_dasks_placeholder(frame: pd.DataFrame, labels: list[Any]) -> bool:
+    """`map_partitions` first calls its function on two made-up rows, to learn what it returns."""
+    utilities = sys.modules.get("dask.dataframe.utils")
+    if utilities is None or len(frame) != 2 or not set(labels) <= set(frame.columns):
+        return False
+    return frame.astype(str).equals(utilities.meta_nonempty(frame[:0]).astype(str))
+
+
+def _may_hold_rows(value: Any, rows: int) -> bool:
+    if np.isscalar(value) or isinstance(value, ModuleType) or value is LOST:
+        return False
+    if is_table(value) or is_dask(value):
+        return True
+    if isinstance(value, dict | list | tuple | set | pd.Series | pd.Index | np.ndarray):
+        if isinstance(value, np.ndarray):
+            return value.size > rows / 4
+        items = value.values() if isinstance(value, dict) else value
+        return len(value) > rows / 4 or any(_may_hold_rows(item, rows) for item in items)
+    if isinstance(value, patsy.ContrastMatrix):
+        return False
+    try:
+        # A function is saved by name, but a fitted model or a bound method brings its data.
+        return len(pickle.dumps(value)) > 500
+    except Exception:
+        return False
+
+
 def _found(factor: Factor, scope: Scope) -> Factor:
     lost = [name for name, value in factor.constants.items() if value is LOST]
+    if any(step.state.get("object") is LOST for step in factor.transforms.values()):
+        raise DataError(f"What {factor.name} learnt could not be saved. Fit the model again.")
     for name in lost:
         if name not in scope:
             raise DataError(
@@ -91,7 +142,7 @@ def _fill(design: Design, sample: Sample) -> Array:
         if label not in sample.frame.columns:
             raise sample.no_column(label)
     part, labels = Part(0, sample.frame), design.labels
-    fill = filler_with_gaps(design, part, lambda part: present(part, labels), "new")
+    fill = design.filler_with_gaps(part, Selection(present(part, labels)), "new")
     return fill(np.arange(len(sample.frame)))
 
 

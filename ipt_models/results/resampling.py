@@ -21,14 +21,19 @@ class Resampler:
         key = dependence.stratum
         strata = samples if key is None else np.concatenate([block[key] for block in blocks])
         ways = [np.concatenate([block[key] for block in blocks]) for key in dependence.clusters]
-        self.ways = []
+        self.ways: list[tuple[Array, Array]] = []
         for labels in ways or [np.concatenate([block.positions for block in blocks])]:
             # Sorted, so that each stratum's units are one run.
             units, unit_of_row = np.unique(
                 strata * (labels.max() + 1) + labels, return_inverse=True
             )
-            sizes = np.unique(units // (labels.max() + 1), return_counts=True)[1]
-            self.ways.append((unit_of_row, sizes))
+            found, own, present = np.unique(
+                units // (labels.max() + 1), return_inverse=True, return_counts=True
+            )
+            # Units with no rows are drawn too, after the others of their stratum.
+            sizes = dependence.sizes(found, present)
+            skipped = np.cumsum(sizes - present) - (sizes - present)
+            self.ways.append((unit_of_row + skipped[own][unit_of_row], sizes))
 
     def apply(self, rows: Rows, random: np.random.Generator) -> Rows:
         assert isinstance(rows, LocalRows)

@@ -11,12 +11,13 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.iolib import summary2
-from statsmodels.iolib.smpickle import load_pickle, save_pickle
+from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.stats.contrast import ContrastResults
 
 from ..blocks.block import Array
 from ..data.scope import Scope
 from ..errors import DataError, check_fraction
+from .files import write_whole
 from .first_stage import FirstStage
 from .inference import Inference, chi_squared_test
 from .ledger import Ledger
@@ -53,7 +54,13 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         self._facts, self._ledger = facts, ledger
 
     def __dir__(self) -> list[str]:
-        return sorted({*dir(self._results), *object.__dir__(self)})
+        names = {*dir(self._results), *object.__dir__(self)} - {"llf"}
+        return sorted(names - ({"resid"} if self.model.predictor is None else set()))
+
+    def _twin(self) -> "Results":
+        """A shallow copy; `copy` would go through the saved format."""
+        raw = self._results
+        return Results(self.model, raw.params, raw.normalized_cov_params, self._facts, self._ledger)
 
     def __repr__(self) -> str:
         return f"<{self._facts['method']} results for {self.model.endog_names}; see .summary()>"
@@ -147,7 +154,9 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
             raise DataError(found)
         return chi_squared_test(*found)
 
-    def predict(self, exog: Any = None, transform: bool = True, *, offset: Any = None) -> Any:
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+    ) -> Any:
         """The predicted mean of each row of new data, NaN where a regressor is missing.
 
         Parameters
@@ -157,6 +166,8 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
             the fitted values are returned.
         offset : str or array_like, optional
             Needed if the model has an offset and `exog` lacks its column.
+        which : {"mean", "linear"}
+            The mean, or the linear index behind it.
 
         Examples
         --------
@@ -166,9 +177,14 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         """
         predictor = self._predictor()
         if exog is None:
-            return self.fittedvalues
+            if offset is not None:
+                raise DataError("offset= applies to new data. Pass the rows to predict too.")
+            if which == "mean":
+                return self.fittedvalues
+            exog, offset = self.model.regressors_and_offset()
+            transform = False
         _, index, labels = self._index(exog, transform, offset, Scope.of_caller())
-        mean = predictor.mean(index)
+        mean = predictor.mean(index, which)
         return mean if labels is None else pd.Series(mean, index=labels)
 
     def get_prediction(
@@ -226,7 +242,7 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         table = coefficient_grid(
             names, self.params, self.bse, check_fraction("alpha", alpha), freedom
         )
-        return Report([self._header(yname, title), table], self._ledger["description"]["notes"])
+        return Report([self._header(yname, title), table], self._notes)
 
     def summary2(
         self,
@@ -245,8 +261,11 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         """
         report = self.summary(yname, xname, title, alpha)
         table = summary2.summary_params(self._results, xname=xname, alpha=alpha, use_t=self.use_t)
-        notes = self._ledger["description"]["notes"]
-        return SecondSummary(report, self._header(yname, title), table, notes)
+        return SecondSummary(report, self._header(yname, title), table, self._notes)
+
+    @property
+    def _notes(self) -> list[str]:
+        return self._ledger["description"]["notes"] + self._facts["notes"]
 
     def _header(self, yname: str | None, title: str | None) -> Grid:
         facts, described = self._facts, self._ledger["description"]
@@ -277,11 +296,13 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         True
         """
         self._ledger = Ledger(None, self._ledger.complete(per_row=False))
-        self._results.model = self.model.without_data()
+        self._results.model = self.model.without_data(self.nobs)
         self._facts = self._facts | {"cov_kwds": {}}
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open file, as plain versioned data in a pickle.
+
+        If the write fails, an earlier file at that path stays as it was.
 
         Examples
         --------
@@ -291,9 +312,11 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         >>> Results.load(io.BytesIO(file.getvalue())).nobs
         3010
         """
+        saved = self._twin()
         if remove_data:
-            self.remove_data()
-        save_pickle(self, fname)
+            saved.remove_data()
+        write_whole(saved, fname)
+        self.__dict__.update(saved.__dict__)
 
     @classmethod
     def load(cls, fname: Any) -> "Results":

@@ -13,7 +13,7 @@ from ..blocks.block import Block
 from ..engine.stage import State
 from ..errors import listing, plural
 from ..estimation.fit import Fit
-from ..weighting.problem import PROPENSITY
+from ..weighting.problem import PROPENSITY, Target
 from .report import Grid, Report, number
 
 VARIANCE_NOTES = {
@@ -29,14 +29,23 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> dict[str
     setup, problem = fit.setup, fit.setup.weighting.problem
     counts = [("No. Observations", f"{problem.n_rows}")]
     counts.append(("Complete rows", f"{weights.rows.sum()}"))
+    inside = sum(problem.cells[arm.cell].inside for arm in problem.arms)
+    counts += [("Complete in domain", f"{inside}")] * ("Domain" in setup.labels)
     for arm, ess in weights.ess.items():
         counts.append(
             ("Effective sample size" if len(weights) == 1 else f"Eff. size, {arm}", f"{ess:.1f}")
         )
-    imbalance = np.abs(balance.std_diff_after.to_numpy()).max(initial=0)
+    differences = balance.std_diff_after.to_numpy().reshape(len(weights), -1)
+    # Overlap weights define their own target, so it is the arms that must agree.
+    gaps = np.ptp(differences, axis=0) if problem.target is Target.OVERLAP else np.abs(differences)
+    imbalance = gaps.max(initial=0)
     counts.append(("Largest imbalance", f"{imbalance:.2g}"))
 
     notes = [f"Standard errors {VARIANCE_NOTES[fit.choices.variance]}.", *setup.notes]
+    if "Domain" in setup.labels and fit.system.stages:
+        notes.append(
+            "The weights, their effective size and their balance describe all rows, not the domain."
+        )
     for key, terms in problem.terms.items():
         if terms.basis.dropped and not (key == PROPENSITY and setup.degree is not None):
             notes.append(

@@ -1,13 +1,13 @@
 """What results offer about the weights: diagnostics, distributions, the bootstrap and the bias."""
 
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from ..data.binding import bind, bind_factor
 from ..data.formula import Formula, parse_terms
-from ..data.samples import is_dask
+from ..data.frames import is_dask
+from ..data.habits import vanishing_powers
 from ..data.scope import Scope
 from ..diagnostics import plots
 from ..diagnostics.balance import balance_table, comparison_table
@@ -15,6 +15,7 @@ from ..diagnostics.distributions import Distribution, as_points
 from ..engine.bias import higher_order_bias
 from ..errors import DataError, check_choice
 from ..estimation.fit import Fit
+from ..notes import InputWarning, warn
 from .bootstrap import Bootstrap
 from .ledger import Ledger
 
@@ -96,8 +97,13 @@ class WeightedResults:
         fit = self._ledger.fit
         further = None
         if terms is not None:
+            for doubt in vanishing_powers(str(terms)):
+                warn(doubt, InputWarning)
             further = bind(parse_terms("terms", terms), fit.setup.table.samples, scope)
         return (balance_table if layout == "long" else comparison_table)(fit, further)
+
+    def _distribution(self, variable: str, scope: Scope, target: bool) -> Distribution:
+        return _distribution(self._ledger.fit, variable, scope, target)
 
     def cdf(self, variable: str, points: Any, *, target: bool = False) -> pd.DataFrame:
         """The distribution function that each arm's weights imply, with standard errors.
@@ -173,8 +179,7 @@ class WeightedResults:
         Intercept  5.37  5.65
         IQ         0.01  0.01
         """
-        fit = self._ledger.fit
-        return Bootstrap(fit, partial(_distribution, fit), reps, seed, scheme, n_jobs, progress)
+        return Bootstrap(self, reps, seed, scheme, n_jobs, progress)
 
     def higher_order_bias(self) -> pd.Series:
         """The estimated O(1/N) bias of ``params``: the IPT paper's eq. (54), on all stages.
@@ -192,7 +197,7 @@ class WeightedResults:
         if system.metric is not None:
             raise DataError(
                 "The bias formula is for just-identified systems, and two-step GMM is not one. "
-                'Fit with overidentified="saddlepoint", which is.'
+                'The saddle point of IPT, overidentified="saddlepoint", is.'
             )
         return pd.Series(higher_order_bias(system, fit.choices.dependence), index=fit.setup.names)
 

@@ -29,6 +29,10 @@ def only_in(cell: Cell, function: RowFunction) -> RowFunction:
     return lambda state: function(state) if state.cell == cell else ZERO
 
 
+def in_domain(function: RowFunction) -> RowFunction:
+    return lambda state: function(state) if state.block.inside else ZERO
+
+
 @dataclass(frozen=True)
 class Aim:
     """The arm to weight, and the target's own weights g."""
@@ -89,7 +93,8 @@ class Balancing(Stage):
             shortfall = Shortfall(wanted, wanted if given is None else wanted - given, self.linear)
             refuse_if_unreachable(
                 rows,
-                self.aim.problem.terms[self.design],
+                self.aim.problem,
+                self.design,
                 self.aim.arm,
                 lambda block: block[self.design][free(State(block, solutions))],
                 shortfall,

@@ -12,7 +12,7 @@ from ..engine.dual import ONE, ZERO, Dual
 from ..engine.stage import RowFunction, Settings, Solution, Solutions, Stage, State
 from ..engine.system import solve_stages
 from ..errors import DataError
-from .balancing import Aim, Projection, Tilt, rescaling, unity
+from .balancing import Aim, Projection, Tilt, in_domain, rescaling, unity
 from .links import LOGIT, Link
 from .problem import Arm, Problem, Target
 from .propensities import Propensities, membership
@@ -43,6 +43,8 @@ class Weighting:
     # The stage that balances each arm, if it needs one.
     tilts: dict[Arm, Tilt] = field(default_factory=dict)
     projections: dict[Arm, Projection] = field(default_factory=dict)
+    # The model's own weights, where arms were scaled to equal totals within a domain.
+    domain_weights: dict[Cell, RowFunction] = field(default_factory=dict)
 
     @property
     def all_stages(self) -> list[Stage]:
@@ -52,6 +54,12 @@ class Weighting:
     def weight(self) -> RowFunction:
         weights = self.arm_weights
         return lambda state: weights[state.cell](state) if state.cell in weights else ZERO
+
+    @property
+    def model_weight(self) -> RowFunction:
+        """`weight` on the domain, and zero elsewhere."""
+        weights = self.arm_weights | self.domain_weights
+        return lambda s: weights[s.cell](s) if s.block.inside and s.cell in weights else ZERO
 
     def aim(self, arm: Arm) -> Aim:
         return Aim(self.problem, arm, self.target)
@@ -68,11 +76,15 @@ class Weighting:
             if stage.design != CONSTANT:
                 self.projections[arm] = stage
 
-    def rescale(self) -> None:
+    def rescale(self, within_domain: bool) -> None:
         """Give every arm the same total, which a moment that subtracts arms relies on."""
         for arm in self.problem.arms:
-            weight = self.arm_weights[arm.cell]
-            self.add(arm, rescaling(self.name("scale", arm), self.aim(arm), weight))
+            name, weight = self.name("scale", arm), self.arm_weights[arm.cell]
+            if within_domain:
+                self.stages.append(stage := rescaling(name, self.aim(arm), in_domain(weight)))
+                self.domain_weights[arm.cell] = stage.weight
+            else:
+                self.add(arm, rescaling(name, self.aim(arm), weight))
 
     def solve(self, rows: Rows, settings: Settings, starts: Solutions) -> dict[str, Solution]:
         solutions: dict[str, Solution] = {}

@@ -10,8 +10,9 @@ from ..blocks.rows import Rows
 from ..blocks.sums import Range
 from ..engine.stage import Settings
 from ..errors import OverlapError, listing, plural
+from .categories import empty_categories
 from .hull import Hull
-from .problem import Arm, Terms
+from .problem import Arm, Problem
 
 
 class Shortfall(NamedTuple):
@@ -27,7 +28,8 @@ class Shortfall(NamedTuple):
 
 def refuse_if_unreachable(
     rows: Rows,
-    terms: Terms,
+    problem: Problem,
+    design: str,
     arm: Arm,
     usable: Callable[[Block], Array],
     shortfall: Shortfall,
@@ -36,7 +38,7 @@ def refuse_if_unreachable(
     """`usable` gives those rows of one of the arm's blocks whose weights are free."""
     if not shortfall.target[0] > 0:
         raise OverlapError(f"The target of the {arm.title} rows has no weight.", arm=arm.name)
-    basis = terms.basis
+    basis = (terms := problem.terms[design]).basis
     names = [*basis.names[1:], *terms.implied]
     implied = [basis.loadings @ mix for mix in terms.implied.values()]
     columns = np.column_stack([basis.loadings[:, 1:], *implied])
@@ -59,7 +61,7 @@ def refuse_if_unreachable(
     if (span := rows.total(extent)) is None:
         raise OverlapError(f"{opening}: none of them is in it.", arm=arm.name)
     if wanted[0] < -tol and not shortfall.signed:
-        advice = 'their least weights already exceed its total. Try method="ipt".'
+        advice = "their least weights already exceed its total. Try fewer terms, or another method."
         raise OverlapError(f"{opening}: {advice}", arm=arm.name)
     target = shortfall.target @ columns / shortfall.target[0]
     needed = target if shortfall.signed or wanted[0] <= 0 else wanted @ columns / wanted[0]
@@ -82,7 +84,14 @@ def refuse_if_unreachable(
         return
 
     lines = [f"{opening}: {_verdict(len(chosen), proven, shortfall)}"]
-    for j in sorted(chosen)[:20]:
+    shown = sorted(chosen)[:20]
+    empty = empty_categories(
+        rows, problem, design, arm, {names[j]: columns[:, j] for j in shown + alone[1:20]}
+    )
+    for j in shown:
+        if names[j] in empty:
+            lines.append(f"  {empty[names[j]]}")
+            continue
         noise = 1e-11 * (spread[j] + abs(columns[0, j]))
         mean, rest, low, high = (
             f"{0.0 if abs(value) < noise else value:.7g}"
@@ -90,11 +99,16 @@ def refuse_if_unreachable(
         )
         rest = "" if rest == mean else f" ({rest} in the rows that the arm stands in for)"
         lines.append(f"  {names[j]}: target mean {mean}{rest}; range in the arm [{low}, {high}]")
-    if alone[1:]:
-        lines.append(f"Also out of range: {listing(names[j] for j in alone[1:])}.")
+    if counted := [empty[names[j]] for j in alone[1:] if names[j] in empty]:
+        lines += ["Likewise:", *(f"  {line}" for line in dict.fromkeys(counted))]
+    if others := [names[j] for j in alone[1:] if names[j] not in empty]:
+        lines.append(f"Also out of range: {listing(others)}.")
+    change = (
+        "merging such a level with another" if empty else "dropping or coarsening a listed term"
+    )
+    restrict = ", or restricting the sample (subset=) to where the groups overlap"
     lines.append(
-        "Try dropping or coarsening a listed term, or restricting the sample (subset=) to where "
-        "the groups overlap. For a treatment effect, att, atc or wate may ask for less."
+        f"Try {change}{restrict * (problem.goal_design == design)}. {problem.advice}".strip()
     )
     raise OverlapError("\n".join(lines), [names[j] for j in sorted(chosen)], arm.name)
 

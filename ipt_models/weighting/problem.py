@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..blocks.block import Array, Cell
 from ..data.basis import Basis
@@ -43,6 +43,8 @@ class Arm(NamedTuple):
 class Tally(NamedTuple):
     rows: int
     weight: float
+    # The rows that are in the domain.
+    inside: int
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Terms:
 
     basis: Basis
     implied: Mapping[str, Array] = field(default_factory=dict)
+    levels: Mapping[str, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Problem:
     target: frozenset[int] | Target
     cells: Mapping[Cell, Tally]
     terms: Mapping[str, Terms]
+    # What else to try if an arm cannot be balanced.
+    advice: str = ""
 
     @property
     def n_rows(self) -> int:

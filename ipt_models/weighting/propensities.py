@@ -131,7 +131,7 @@ class Propensities:
             def own(block: Block) -> Array:
                 return block[design]
 
-            refuse_if_unreachable(rows, problem.terms[design], arm, own, shortfall, settings)
+            refuse_if_unreachable(rows, problem, design, arm, own, shortfall, settings)
 
 
 def membership(problem: Problem) -> RowFunction:

@@ -2,53 +2,16 @@
 
 import numpy as np
 import pandas as pd
-import patsy
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import ipt_models as im
-from ipt_models.blocks.block import Part
-from ipt_models.blocks.local import LocalSource
-from ipt_models.data.binding import bind
-from ipt_models.data.design import Design, learn_kinds
-from ipt_models.data.formula import parse_terms
-from ipt_models.data.samples import Sample
-from ipt_models.data.scope import Scope
 
 from ..support import CALLS, assert_same, make_data
 
 OURS = (im.DataError, im.OverlapError, im.ConvergenceError)
-FACTORS = [
-    "x", "age", "seen", "region", "ordered", "C(level)", "C(age // 20)", "I(age**2)", "I(x > "
-    "0)", "np.log(w)",
-    "center(x)", "standardize(z, ddof=1)", "center(np.exp(center(z)))", "bs(x, df=5)", "bs(z, "
-    "knots=[0], degree=2)",
-    "cr(z, df=3)", "C(region, Sum)", "C(region, Treatment('north'))", "C(level, Poly)", "C(level, "
-    "levels=[2, 0, 1])",
-    "np.column_stack([x, z])", "region.isin(['east'])", "pd.cut(age, [0, 30, 99])",
-]  # fmt: skip
-
-
-@given(
-    terms=st.lists(
-        st.lists(st.sampled_from(FACTORS), min_size=1, max_size=3), min_size=1, max_size=4
-    ),
-    intercept=st.booleans(),
-)
-@settings(max_examples=150)
-def test_matrices_equal_patsys(terms, intercept):
-    data = make_data(60)
-    data["ordered"] = pd.Categorical(data.region, ["west", "east", "north"])
-    text = f"{int(intercept)} + " + " + ".join(map(":".join, terms))
-    formula = bind(parse_terms("terms", text, False), [Sample("data", data)], Scope(globals()))
-    kinds = learn_kinds({"it": (formula, lambda part: None)}, LocalSource({"data": data}), ())
-    design = Design.of(formula, kinds["it"])
-    expected = patsy.dmatrix(text, data)
-    assert design.names == expected.design_info.column_names
-    matrix = design.filler(Part(0, data), None, "it")(np.arange(60))
-    np.testing.assert_allclose(matrix, expected, rtol=1e-11, atol=1e-12)
 
 
 @given(

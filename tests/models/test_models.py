@@ -51,7 +51,7 @@ def test_atc_is_att_of_the_other_level(data, method):
     assert (atc.params.d, atc.bse.d) == pytest.approx(
         (-flipped.params.iloc[1], flipped.bse.iloc[1])
     )
-    assert_same(atc, im.att("gappy ~ d", data, focal=0, **options).fit())
+    assert_same(atc, im.att("gappy ~ d", data, focal=0, treated=1, **options).fit())
 
 
 @pytest.mark.parametrize("method", ["ipt", "aipw", "impute"])

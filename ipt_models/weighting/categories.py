@@ -1,0 +1,90 @@
+"""Says in rows, not in means, that a category is missing from an arm."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import Array, Block, Cell
+from ..blocks.rows import Rows
+from ..data.levels import shown
+from ..errors import plural
+from .problem import Arm, Problem
+
+
+def empty_categories(
+    rows: Rows, problem: Problem, design: str, arm: Arm, columns: Mapping[str, Array]
+) -> dict[str, str]:
+    """A line for each of these terms that is a dummy, and constant in the arm."""
+    if len(problem.groups) > 1 and problem.goal_design != design == "balance":
+        return {}
+    matrix = np.column_stack(list(columns.values()))
+
+    def tally(block: Block) -> dict[Cell, Array]:
+        values = block[design] @ matrix
+        return {
+            block.cell: np.array([(np.abs(values - level) < 1e-7).sum(axis=0) for level in (0, 1)])
+        }
+
+    counts, lines = rows.total(tally), {}
+    for j, name in enumerate(columns):
+        is_dummy = all(
+            each[:, j].sum() == problem.cells[cell].rows for cell, each in counts.items()
+        )
+        for value in (1, 0) if is_dummy else ():
+            others = {
+                cell: int(each[value, j]) for cell, each in sorted(counts.items()) if each[value, j]
+            }
+            if others and arm.cell not in others:
+                found = ", ".join(
+                    plural(n, f"{_title(problem, cell)} row") for cell, n in others.items()
+                )
+                lacking = _title(problem, arm.cell)
+                lacking = "controls" if lacking == "control" else f"{lacking} rows"
+                lines[name] = (
+                    f"{_category(name, value, problem.terms[design].levels)}: {found}, no {lacking}"
+                )
+    return lines
+
+
+def _title(problem: Problem, cell: Cell) -> str:
+    state = "complete" if cell.complete else "incomplete"
+    if len(problem.groups) == 1:
+        return state
+    mixed = Cell(cell.group, False) in problem.cells
+    return f"{state} " * mixed + problem.groups[cell.group]
+
+
+def _category(column: str, value: int, levels: Mapping[str, list[Any]]) -> str:
+    """From C(marital)[T.8] to marital = 8."""
+    pieces, rest = [], column
+    while rest:
+        found = [
+            (name, level, len(text))
+            for name, each in levels.items()
+            if rest.startswith(f"{name}[")
+            for level in each
+            for text in (
+                f"{name}[{prefix}{spelt}]"
+                for prefix in ("T.", "")
+                for spelt in (level, repr(level))
+            )
+            if f"{rest}:".startswith(f"{text}:")
+        ]
+        if not found:
+            return f"{column} = {value}"
+        pieces.append(found[0][:2])
+        rest = rest[found[0][2] + 1 :]
+    [(name, level), *more] = pieces
+    if not value and (more or len(levels[name]) > 2):
+        return f"{column} = 0"
+    if not value:
+        pieces = [(name, next(other for other in levels[name] if other != level))]
+    return ", ".join(f"{variable_of(name)} = {shown(level)}" for name, level in pieces)
+
+
+def variable_of(factor: str) -> str:
+    """The variable in C(variable, ...)."""
+    found = re.fullmatch(r"C\((\w+)(,.*)?\)", factor)
+    return found[1] if found else factor
