@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN = $(VENV)/bin
 
-.PHONY: example test lint docs benchmark replicate
+.PHONY: example test lint docs benchmark coverage replicate
 .PRECIOUS: $(VENV)/has-%
 
 example: $(VENV)/has-examples
@@ -24,6 +24,9 @@ docs: $(VENV)/has-dev
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/larger_than_memory.py
+
+coverage: $(VENV)/has-examples
+	$(BIN)/python benchmarks/intervals.py
 
 replicate: $(VENV)/has-parallel
 	$(BIN)/python -m ipt_models.simulation

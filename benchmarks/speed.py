@@ -53,6 +53,23 @@ def million_rows():
     report("ipt, missing regressor, 1,000,000 × 20", missing, "smf.logit", peer, 0.4)
 
 
+def corrections():
+    data, terms = make_data(MILLION, 20)
+    data["family"] = np.random.default_rng(1).integers(0, 100_000, MILLION)
+    for function, formula in ((att, "y ~ d"), (ate, "y ~ d"), (ipt, "y ~ z + x0")):
+        jobs = [
+            ours(function, formula, data, terms, {"cov_type": kind})
+            for kind in ("small_sample", "HC0")
+        ]
+        (corrected, plain), _ = race(*jobs, rounds=5)
+        report(f"{function.__name__}, small_sample, 1,000,000 × 20", corrected, "HC0", plain, 2)
+    designs = [
+        {"cov_type": kind, "cov_kwds": {"groups": "family"}} for kind in ("small_sample", "cluster")
+    ]
+    (corrected, plain), _ = race(*(ours(att, "y ~ d", data, terms, each) for each in designs))
+    report("att, small_sample, 100,000 clusters", corrected, "cluster", plain)
+
+
 def stacked_equations():
     data, terms = make_data(100_000, 20)
     t, d, y = (
@@ -159,7 +176,8 @@ def other_work():
 
 if __name__ == "__main__":
     parts = {
-        f.__name__: f for f in (million_rows, stacked_equations, small_fits, growth, other_work)
+        f.__name__: f
+        for f in (million_rows, corrections, stacked_equations, small_fits, growth, other_work)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(parts), action="append")

@@ -62,6 +62,16 @@ show(
     "(Review of Economic Studies, 2012, Table 3).",
 )
 
+model = ipt("logwage ~ yearborn + black + earlytest", men, balance=balance, weights="weight")
+corrected = model.fit("small_sample", {"groups": "household"})
+print("\nTable 5, column (2), with errors that allow for 26 terms and only 144 complete rows")
+print(f"{'':12}{'estimate':>10}{'published':>11}{'small_sample':>14}{'df':>7}")
+for name, (_, published) in tilted.items():
+    print(
+        f"{name:12}{corrected.params[name]:10.4f}{published:11.4f}{corrected.bse[name]:14.4f}"
+        f"{corrected.df_params[name]:7.1f}"
+    )
+
 show(
     "Table 6: a synopsis", least_squares + column("(3) IPT", tilted) + column("(4) IPT", both_tests)
 )

@@ -78,7 +78,13 @@ def restore(saved: dict[str, Any]) -> Results:
         )
     content = from_plain(saved["content"])
     if saved["version"] < 2:
-        content["facts"] |= {"notes": []}
+        content["facts"] |= {
+            "notes": [],
+            "df_params": None,
+            "has_residuals": content["figures"].get("resid") is not None,
+            "effective_clusters": {},
+        }
+        content["figures"] |= {"small_sample": None, "fourth_moments": None}
     call, facts, params = content["call"], content["facts"], content["params"]
     recipe = call and Recipe(
         call["function"], call["formula"], call["frames"], call["arguments"], Scope(call["names"])
@@ -132,6 +138,8 @@ def _record_predictor(predictor: Predictor) -> dict[str, Any]:
             "transforms": {alias: [t.kind, t.state] for alias, t in factor.transforms.items()},
             "role": factor.role,
             "recode": factor.recode,
+            "gap_aware": factor.gap_aware,
+            "row_wise": factor.row_wise,
         }
         for factor in design.factors.values()
     ]
@@ -144,6 +152,7 @@ def _record_predictor(predictor: Predictor) -> dict[str, Any]:
         "link": predictor.link,
         "offset": predictor.offset,
         "from_arrays": predictor.from_arrays,
+        "rows": predictor.rows,
     }
 
 
@@ -155,4 +164,6 @@ def _restore_predictor(saved: dict[str, Any]) -> Predictor:
     design = Design(
         factors, saved["levels"], Coding(saved["names"], saved["spans"], saved["products"])
     )
-    return Predictor(design, saved["link"], saved["offset"], saved["from_arrays"])
+    return Predictor(
+        design, saved["link"], saved["offset"], saved["from_arrays"], saved.get("rows")
+    )

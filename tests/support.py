@@ -1,5 +1,7 @@
 """Made-up data, a call of every public function on it, and an oracle that shares no code."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
@@ -114,12 +116,45 @@ def solve_stack(moments, start, clusters=None):
     return root, np.sqrt((influence**2).sum(axis=0))
 
 
-def assert_matches_stack(result, moments, start, clusters=None):
-    """The stack's last parameters are the model's, and `start` is for the others."""
+def one_step_influences(moments, root, clusters=None):
+    """Each unit's −M⁻¹m, and the same with its own part taken out of M."""
+    units = np.arange(len(moments(root))) if clusters is None else np.asarray(clusters)
+
+    def by_unit(theta):
+        return pd.DataFrame(moments(theta)).groupby(units).sum().to_numpy()
+
+    own = np.array([by_unit(root + h) - by_unit(root - h) for h in 1e-5 * np.eye(len(root))])
+    own, values = own.transpose(1, 2, 0) / 2e-5, by_unit(root)[:, :, None]
+    return tuple(
+        -np.linalg.solve(own.sum(axis=0) - share * own, values)[:, :, 0] for share in (0, 1)
+    )
+
+
+def assert_matches_stack(result, moments, start, clusters=None, leverage=True):
+    """The stack's last parameters are the model's, and `start` is for the others.
+
+    One Newton step depends on how a stack is written, so `leverage` needs ours, in weights.
+    """
     count = len(result.params)
     root, errors = solve_stack(moments, [*start, *result.params.round(1)], clusters)
     np.testing.assert_allclose(result.params, root[-count:], rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(result.bse, errors[-count:], rtol=1e-6)
+    rows = np.arange(len(moments(root)))
+    for labels in (clusters, rows % 7, rows // 3) if leverage else ():
+        a, b = (each[:, -count:] for each in one_step_influences(moments, root, labels))
+        keywords = None if labels is None else {"groups": np.asarray(labels)}
+        if labels is None or (
+            len(result.model.recipe.frames) == 1 and len(labels) == len(result.model.data.frame)
+        ):
+            with warnings.catch_warnings(action="ignore", category=im.InferenceWarning):
+                fits = [
+                    result.model.fit(kind, keywords, overidentified=result._facts["overidentified"])
+                    for kind in ("HC2", "HC3")
+                ]
+            for fit, expected in zip(fits, ((a.T @ b + b.T @ a) / 2, b.T @ b), strict=True):
+                np.testing.assert_allclose(
+                    fit.cov_params(), expected, rtol=1e-5, atol=1e-6 * expected.max()
+                )
 
 
 def design(data, *columns):

@@ -11,7 +11,8 @@ from .datasets import ROOT, papers_file
 
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst"))]
 LAYERS = [
-    "errors", "notes", "parallel", "blocks", "data", "engine", "moments", "weighting", "estimation",
+    "errors", "notes", "parallel", "blocks", "data", "engine", "inference", "moments",
+    "weighting", "estimation",
     "diagnostics", "results", "models", "plain", "saved", "simulation", "__init__",
 ]  # fmt: skip
 

@@ -176,6 +176,7 @@ def kept_example(version):
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.filterwarnings("ignore:An arm has only")
 def test_files_of_every_format_version_open(version):
     loaded, fresh = (
         im.Results.load(Path(__file__).parent / "saved" / f"v{version}.pickle"),

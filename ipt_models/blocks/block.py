@@ -60,8 +60,14 @@ class Block:
         return self._like(self.positions, self.weight * factor, self.arrays)
 
     def take(self, rows: Array) -> "Block":
-        arrays = {name: values.take(rows, axis=0) for name, values in self.arrays.items()}
+        arrays = {name: _take(values, rows) for name, values in self.arrays.items()}
         return self._like(self.positions[rows], self.weight[rows], arrays)
 
     def _like(self, positions: Array, weight: Array, arrays: dict[str, Any]) -> "Block":
         return Block(self.cell, self.sample, positions, weight, arrays, self.inside)
+
+
+def _take(values: Any, rows: Array) -> Any:
+    """Matrices stay column-major."""
+    is_matrix = isinstance(values, np.ndarray) and values.ndim == 2
+    return values.T.take(rows, axis=1).T if is_matrix else values.take(rows, axis=0)

@@ -14,6 +14,7 @@ from .rows import PILOT_STRIDE, Labelled, Reader, Rows, Source, add_up, scatter,
 from .sums import sum_by_label
 
 THREADED_BLOCKS = 12
+BATCH_ROWS = 200_000
 
 
 def _build_all(builders: Sequence[Callable[[], Block]]) -> list[Block]:
@@ -71,6 +72,21 @@ class LocalRows(Rows):
         self, function: Callable[[Block], Labelled], then: Callable[[Sequence[Array], Array], Any]
     ) -> Any:
         return then(*sum_by_label(*stack(self.total(lambda block: [function(block)]))))
+
+    def total_in_groups(self, keys: Sequence[str], function: Callable[[list[Block]], Any]) -> Any:
+        count = sum(map(len, self._blocks)) // BATCH_ROWS + 1
+        if count == 1:
+            return add_up(function, [self._blocks])
+        buckets = [sum(block[key] // 2 for key in keys) % count for block in self._blocks]
+
+        def batch(number: int) -> Any:
+            chosen = [np.flatnonzero(each == number) for each in buckets]
+            found = [
+                b.take(rows) for b, rows in zip(self._blocks, chosen, strict=True) if len(rows)
+            ]
+            return function(found) if found else None
+
+        return add_up(batch, range(count))
 
     def map(self, function: Callable[[Block], Block | None]) -> "LocalRows":
         with np.errstate(all="ignore"):

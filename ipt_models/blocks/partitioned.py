@@ -146,9 +146,32 @@ class DaskRows(Rows):
             found = [batch for batch in batches if batch is not None and len(batch[1])]
             return then(*sum_by_label(*stack(found))) if found else None
 
+        return self._shuffle(deal, finish, buckets)
+
+    def total_in_groups(self, keys: Sequence[str], function: Callable[[list[Block]], Any]) -> Any:
+        # Whole rows move, so a bucket must be no larger than a partition.
+        make, buckets = self.make, self._partitions()
+
+        def deal(part: Part) -> list[list[Block]]:
+            dealt: list[list[Block]] = [[] for _ in range(buckets)]
+            for block in make(part) if len(part.frame) else ():
+                bucket = sum(_hashed(block[key]) for key in keys) % np.uint64(buckets)
+                for number in np.unique(bucket):
+                    dealt[number].append(block.take(np.flatnonzero(bucket == number)))
+            return dealt
+
+        def finish(*batches: list[Block]) -> Any:
+            blocks = [block for batch in batches for block in batch]
+            return add_up(function, [blocks] if blocks else [])
+
+        return self._shuffle(deal, finish, buckets)
+
+    def _shuffle(
+        self, deal: Callable[[Part], Any], finish: Callable[..., Any], buckets: int
+    ) -> Any:
         self.source.passes += 1
         dealt = self.source.tasks(deal, self.columns, outputs=buckets)
-        finishing = _dask().delayed(finish, pure=False)
+        finishing = _dask().delayed(_Job(finish), pure=False)
         return _add_tasks([finishing(*bucket) for bucket in zip(*dealt, strict=True)])
 
     def map(self, function: Callable[[Block], Block | None]) -> "DaskRows":

@@ -56,6 +56,10 @@ class Rows(ABC):
         """Sum rows that share labels, then add up a function of batches of those sums."""
 
     @abstractmethod
+    def total_in_groups(self, keys: Sequence[str], function: Callable[[list[Block]], Any]) -> Any:
+        """Add up a function of batches of rows, where rows that share labels share a batch."""
+
+    @abstractmethod
     def map(self, function: Callable[[Block], Block | None]) -> "Rows":
         """Change each block, or drop it by returning None."""
 

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from .samples import Sample
 from .scope import Scope
 from .transforms import is_stateful
 
+_ON_GAPS = "(isna|notna|isnull|notnull|fillna|isnan|nan_to_num)"
 # None may be what a name holds.
 _UNKNOWN: Any = object()
 
@@ -43,6 +45,10 @@ def bind_factor(code: str, samples: Sequence[Sample], scope: Scope) -> Factor:
         raise samples[0].no_column(code)
     is_column = isinstance(tree, ast.Name) and not isinstance(factor.columns[tree.id], list)
     factor.source = None if is_column else ast.unparse(tree)
+    for alias, label in factor.columns.items():
+        handled = rf"\b{alias}\.{_ON_GAPS}\(|\.{_ON_GAPS}\({alias}\b"
+        if re.search(handled, factor.source or "") and not isinstance(label, list):
+            factor.gap_aware.append(label)
     return factor
 
 

@@ -154,7 +154,9 @@ def widened(part: Part, label: Any, rows: Array | None, exact: bool = True) -> p
     values = column.values.copy() if rows is None else column.values[rows]
     if column.kind in "iu" or (column.kind == "f" and not exact):
         values = values.astype(np.int64 if exact else float, copy=False)
-    return pd.Series(values, name=label, copy=False)
+    series = pd.Series(values, name=label, copy=False)
+    gaps = column.gaps if rows is None or column.gaps is None else column.gaps[rows]
+    return series.mask(gaps) if gaps is not None and gaps.any() else series
 
 
 def numbers(part: Part, label: Any, rows: Array | None) -> Array:

@@ -16,8 +16,8 @@ from .formula import Factor
 
 
 def as_elementwise(expression: str) -> str:
-    """Read and, or, not, in, & and | as `DataFrame.query` does."""
-    words = {"&": "and", "|": "or"}
+    """Read and, or, not, in, &, | and @ as `DataFrame.query` does."""
+    words = {"&": "and", "|": "or", "@": ""}
     try:
         tokens = tokenize.generate_tokens(io.StringIO(expression.strip()).readline)
         spelt = " ".join(words.get(token.string, token.string) for token in tokens)

@@ -46,6 +46,10 @@ class Design:
     def labels(self) -> list[Any]:
         return Formula((), self.factors).labels
 
+    @property
+    def needs(self) -> list[Any]:
+        return Formula((), self.factors).needs
+
     def contrast(self, name: str) -> Array:
         """A categorical main effect's columns, with a row for each level."""
         [contrast] = [product[name] for product in self.coding.products if list(product) == [name]]

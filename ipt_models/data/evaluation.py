@@ -47,7 +47,7 @@ class Categories:
 def evaluate(factor: Factor, part: Part, selection: Selection) -> Array | Categories | None:
     """Values for every row of the part: zero where a needed row has a gap, or None if all do."""
     rows = selection.needed
-    usable = present(part, factor.labels, rows)
+    usable = present(part, factor.needs, rows)
     if factor.role == "gap":
         return np.zeros(len(part.frame)) if usable is None else ~usable
     if not count(part, usable):
@@ -72,7 +72,7 @@ def on_visible_rows(
 ) -> tuple[T | None, Array | None]:
     """Do a job on every row that has the factor's own variables, so that a mean or a knot does not
     depend on gaps elsewhere. Rows that are not needed may hold values that it cannot take."""
-    needed, seen = (present(part, factor.labels, rows) for rows in selection)
+    needed, seen = (present(part, factor.needs, rows) for rows in selection)
     if needed is not None and count(part, seen) > count(part, needed):
         for label in factor.labels:
             if not (column := read_column(part, label)).finite:

@@ -11,7 +11,7 @@ import patsy
 import patsy.builtins
 
 from ..errors import DataError
-from .habits import syntax_advice
+from .habits import refuse_arithmetic_outcome, syntax_advice
 from .transforms import Transform
 
 # Each term is the codes of its factors; the intercept has none.
@@ -44,6 +44,10 @@ class Factor:
     role: str = "value"
     # The two numbers that become 0 and 1, for a treatment coded otherwise.
     recode: tuple[float, float] | None = None
+    # The columns whose gaps the code deals with itself, as in x.fillna(0).
+    gap_aware: list[Any] = field(default_factory=list)
+    # False if it gives a row a value that depends on the other rows.
+    row_wise: bool = True
 
     @classmethod
     def of_column(cls, label: Any, name: str | None = None, role: str = "value") -> "Factor":
@@ -53,6 +57,11 @@ class Factor:
     def labels(self) -> list[Any]:
         nested = self.columns.values()
         return [label for each in nested for label in (each if isinstance(each, list) else [each])]
+
+    @property
+    def needs(self) -> list[Any]:
+        """The columns in which a gap makes the factor missing."""
+        return [label for label in self.labels if label not in self.gap_aware]
 
 
 @dataclass
@@ -68,6 +77,10 @@ class Formula:
     @property
     def labels(self) -> list[Any]:
         return list(dict.fromkeys(label for f in self.factors.values() for label in f.labels))
+
+    @property
+    def needs(self) -> list[Any]:
+        return list(dict.fromkeys(label for f in self.factors.values() for label in f.needs))
 
 
 @lru_cache(maxsize=256)
@@ -102,6 +115,7 @@ def parse_model(text: Any) -> tuple[str, Terms]:
     """The outcome's code and the regressors."""
     if not isinstance(text, str):
         raise DataError(f"The model must be a formula or a Moment, not {type(text).__name__}.")
+    refuse_arithmetic_outcome(text)
     left, right = parse_sides(text)
     if len(left) != 1 or len(left[0]) != 1 or not right:
         raise DataError(f"The formula {text!r} must have one outcome, then ~, then the regressors.")

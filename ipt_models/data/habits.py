@@ -70,11 +70,8 @@ def refuse_caret(code: str, tree: ast.expr) -> None:
                 )
 
 
-def vanishing_powers(text: str) -> list[str]:
-    """Doubts about x**2, x*x and x:x outside I(...), all of which a formula reads as x."""
-    if "*" not in text and ":" not in text:
-        return []
-    # Hide the inside of each call, where the operators are Python's.
+def _outside_calls(text: str) -> str:
+    """With the inside of each call and string hidden, as the operators there are Python's."""
     masked, calls = list(_QUOTED.sub(lambda found: "_" * len(found[0]), text)), [False]
     for at, char in enumerate(masked):
         if char in "([":
@@ -83,6 +80,23 @@ def vanishing_powers(text: str) -> list[str]:
         masked[at] = "_" if calls[-1] else char
         if char in ")]" and len(calls) > 1:
             calls.pop()
+    return "".join(masked)
+
+
+def refuse_arithmetic_outcome(text: str) -> None:
+    """On the left of ~, a formula would read a - b as a without the term b."""
+    left = text[: _outside_calls(text).find("~")] if "~" in text else ""
+    if re.search(r"[-+*/]", _outside_calls(left)):
+        raise DataError(
+            f"The formula must have one outcome. For arithmetic, write I({left.strip()})."
+        )
+
+
+def vanishing_powers(text: str) -> list[str]:
+    """Doubts about x**2, x*x and x:x outside I(...), all of which a formula reads as x."""
+    if "*" not in text and ":" not in text:
+        return []
+    masked = _outside_calls(text)
     factor, doubts = r"[^\W\d][\w.]*", []
     patterns = (
         rf"(?<![\w.])({factor})\s*\*\*\s*([2-9])",
@@ -90,7 +104,7 @@ def vanishing_powers(text: str) -> list[str]:
         rf"(?<![\w.])({factor})\s*[*:]\s*(?=({factor}))",
     )
     for pattern in patterns:
-        for found in re.finditer(pattern, "".join(masked)):
+        for found in re.finditer(pattern, masked):
             base, other = (text[slice(*found.span(group))] for group in (1, 2))
             if other.isdigit() or other == base:
                 doubts.append(

@@ -114,6 +114,11 @@ class Labels:
                         gaps[name] = count(part, both(column.gaps, used))
                     if column.kind == "O":
                         distinct = factorize(column.values)[1][:MOST_SPELT].tolist()
+                        if len(set(map(shown, distinct))) < len(distinct):
+                            raise DataError(
+                                f"{name} has the same labels both as text and as numbers. Give it "
+                                "one type throughout."
+                            )
                         # Identifiers often do differ only in case.
                         doubts += spelling_doubts(name, distinct, ignore_case=key == STRATUM)[:1]
             return gaps, dict.fromkeys(doubts)

@@ -101,7 +101,7 @@ class Layout:
         complete, sample = part.cache["complete"], self.samples[part.sample]
         if sample.asked_only_in_domain and (inside := self.inside(part)) is not None:
             assert sample.domain is not None
-            known = present(part, sample.domain.labels, self.used(part))
+            known = present(part, sample.domain.needs, self.used(part))
             complete = complete | both(known, ~inside)
         return complete
 

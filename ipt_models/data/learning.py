@@ -1,6 +1,5 @@
 """The passes that fix a formula's transforms and levels, and what they find doubtful."""
 
-import re
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any
@@ -10,7 +9,8 @@ from ..blocks.rows import Source
 from ..errors import DataError, listing
 from ..notes import Notes
 from .coding import Kind
-from .columns import count, factorize, present, read_column, refuse_numbers_as_text
+from .columns import count, present, refuse_numbers_as_text
+from .comparisons import compared_values, comparison_doubts
 from .design import Selector, factor_values
 from .evaluation import MOST_TERMS, on_visible_rows, too_many_levels
 from .expressions import run
@@ -21,7 +21,6 @@ from .transforms import learn_transform
 
 # With more levels than a rating scale has, labelled numbers were probably meant as numbers.
 MOST_SCALE_POINTS = 5
-_COMPARES = re.compile(r"[<>]|[=!]=|\.(isin|eq|ne|map)\(")
 
 
 def learn_kinds(
@@ -29,47 +28,45 @@ def learn_kinds(
     source: Source,
     columns: Collection[Any],
     notes: Notes,
+    predicted: Collection[str] = (),
 ) -> dict[str, dict[str, Kind]]:
-    """Fix the formulas' stateful transforms, then find every factor's levels in one pass."""
+    """Fix the formulas' stateful transforms, then find every factor's levels in one pass.
+
+    The `predicted` formulas may later be evaluated on other rows.
+    """
     for formula, select in formulas.values():
         for factor in formula.factors.values():
             _learn_transforms(factor, select, source, columns)
     in_pieces = not source.in_memory or len(source.names) > 1
 
     def look(part: Part) -> Any:
-        kinds, probes = {}, {}
-        compared: dict[Any, dict[Any, None]] = {}
+        kinds, probes, compared = {}, {}, {}
         for key, (formula, select) in formulas.items():
             rows = (selection := select(part)).needed
             for name, factor in formula.factors.items() if count(part, rows) else ():
-                usable = rows if factor.role == "gap" else present(part, factor.labels, rows)
+                usable = rows if factor.role == "gap" else present(part, factor.needs, rows)
                 if count(part, usable):
                     value = factor_values(factor, part, selection, key)
                     kinds[key, name] = Kind.of(name, value)
-                    if in_pieces and not is_plainly_row_wise(factor):
+                    if (in_pieces or key in predicted) and not is_plainly_row_wise(factor):
                         probes[key, name] = Probe.of(factor, part, usable, value)
-                    compared |= _compared_labels(factor, part, usable)
+                    compared[key, name] = compared_values(factor, part, selection.visible)
         return kinds, probes, compared
 
     kinds, probes, compared = source.total(look, columns)
     for (key, name), probe in probes.items():
         factor = formulas[key][0].factors[name]
-        if (probe.parts > 1 or not source.in_memory) and not probe.is_row_wise(factor):
+        factor.row_wise = probe.is_row_wise(factor)
+        if (probe.parts > 1 or not source.in_memory) and not factor.row_wise:
             raise DataError(
                 f"The term {name!r} gives a row a value that depends on the other rows, so it "
                 "would differ between "
                 f"{'the samples' if source.in_memory else 'Dask partitions'}. Use center(), "
                 "standardize() or bs(), or compute it as a column first."
             )
-    for label, values in compared.items():
-        for doubt in spelling_doubts(str(label), values):
+    for (key, name), values in compared.items():
+        for doubt in comparison_doubts(formulas[key][0].factors[name], values):
             notes.warn(doubt)
-        if mixes_numbers_and_labels(list(values)):
-            notes.warn(
-                f"{label} mixes numbers with the labels "
-                f"{listing(v for v in values if isinstance(v, str))}, which a comparison takes as "
-                f"levels and not as gaps. {conversion_advice(label)}"
-            )
     return {
         key: {
             name: _settled(f, kinds.get((key, name)), notes) for name, f in formula.factors.items()
@@ -99,18 +96,6 @@ def _learn_transforms(
             return source.total(on_part, columns)
 
         factor.transforms[alias] = learn_transform(function, total, source.in_memory)
-
-
-def _compared_labels(factor: Factor, part: Part, rows: Any) -> dict[Any, dict[Any, None]]:
-    """The distinct values of the text that a term such as I(sex == "F") compares."""
-    if factor.source is None or ".str." in factor.source or not _COMPARES.search(factor.source):
-        return {}
-    found = {}
-    for label in factor.labels:
-        if (column := read_column(part, label)).kind == "O":
-            distinct = factorize(column.values if rows is None else column.values[rows])[1]
-            found[label] = dict.fromkeys(distinct[:MOST_TERMS].tolist())
-    return found
 
 
 def _settled(factor: Factor, kind: Kind | None, notes: Notes) -> Kind:

@@ -132,6 +132,9 @@ def treatment_order(first: Any, second: Any) -> int:
     if (order := _order_of_values(first, second)) is not None:
         return order
 
+    if is_no_answer(first) or is_no_answer(second):
+        return 0
+
     def rises(low: Any, high: Any) -> bool:
         pair = (" ".join(_words(low)), " ".join(_words(high)))
         by_word = (is_control(low) and not is_control(high)) or pair[1] in _TREATED
@@ -142,7 +145,8 @@ def treatment_order(first: Any, second: Any) -> int:
 
 def period_order(first: Any, second: Any) -> int:
     """As `treatment_order`, for the later of two periods."""
-    if (order := _order_of_values(first, second)) is not None:
+    digits = all(isinstance(label, str) and label.isdigit() for label in (first, second))
+    if not digits and (order := _order_of_values(first, second)) is not None:
         return order
     starts = [_words(label)[0] for label in (first, second)]
     early, late = (start.startswith(_LATER) - start.startswith(_EARLIER) for start in starts)
@@ -155,9 +159,17 @@ def period_order(first: Any, second: Any) -> int:
         return 0
     before, after = ([int(number) for number in each[1::2]] for each in pieces)
     changes = [b - a for a, b in zip(before, after, strict=True) if a != b]
-    # Only a date that starts with its year, or a lone counter, sorts by its numbers.
-    readable = len(before) == 1 or before[0] > 999 or (len(changes) == 1 and before[-1] > 999)
-    return _sign(changes[0]) if changes and readable else 0
+    if not changes:
+        return 0
+    # Only a date that starts with its year, or a counter, sorts by its numbers. Quarters, months
+    # and two-digit years wrap around.
+    starts_with_year = all(
+        re.fullmatch(r"(1[89]|2[01])\d\d(\d\d){0,2}", each[1]) for each in pieces
+    )
+    in_one_year = len(before) > 1 and len(changes) == 1 and before[-1] > 999
+    counter = len(before) == 1 and max(before + after) < 50 and starts[0][0] not in "qmh"
+    counter = counter or (len(before) == 1 and "0" in (pieces[0][1], pieces[1][1]))
+    return _sign(changes[0]) if starts_with_year or in_one_year or counter else 0
 
 
 def is_no_answer(label: Any) -> bool:
@@ -165,9 +177,10 @@ def is_no_answer(label: Any) -> bool:
 
 
 def conversion_advice(name: Any) -> str:
+    column = re.sub(r" \((endog|exog|balance|propensity|instruments)\)$", "", str(name))
     return (
-        f'For numbers, use pd.to_numeric(data["{name}"].astype(object), errors="coerce"), which '
-        "makes each labelled value a gap, or read the file with convert_categoricals=False."
+        "For numbers, read the file with convert_categoricals=False; or, if every label marks a "
+        f'gap, use pd.to_numeric(data["{column}"].astype(object), errors="coerce").'
     )
 
 

@@ -99,7 +99,7 @@ class Probe:
 
         every = np.arange(len(self.frame))
         try:
-            return agrees(every) and all(agrees(np.array([row, row])) for row in every[:24])
+            return agrees(every) and all(agrees(np.array([row, row])) for row in every[:12])
         except DataError:
             return False
 

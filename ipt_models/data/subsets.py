@@ -13,6 +13,7 @@ from .columns import Selection, clean, read_column
 from .conditions import read_mask
 from .formula import Factor
 from .frames import is_dask, one_dimensional
+from .levels import quoted
 from .samples import Sample
 
 MASK = "<subset>"
@@ -65,7 +66,8 @@ def _positions(index: pd.Index, labels: Any, notes: Notes) -> np.ndarray:
     if len(labels) == len(index) and 1 <= distinct <= min(20, len(index) / 4):
         raise DataError(
             "subset has a value for each row, but they are not True and False, or 1 and 0. "
-            f"Compare it with a value, as in subset=column == {next(iter(labels))!s}."
+            "Compare it with a value, as in subset=column == "
+            f"{quoted(sorted(set(pd.Series(labels).tolist()), key=str)[-1])}."
         )
     positions = index.get_indexer_for(labels)
     if unknown := (positions < 0).sum():

@@ -28,6 +28,7 @@ class Table:
     missing: str
     notes: Notes
     mean_weights: list[float] = field(default_factory=list)
+    rows_in_each: list[int] = field(default_factory=list)
     any_incomplete: bool = False
     used: int = 0
     # Whether some rows have weight zero or were dropped.
@@ -43,18 +44,18 @@ class Table:
         for number, sample in enumerate(self.layout.samples):
             sample.required += [c for c in (sample.weights, sample.observed) if c is not None]
             if sample.domain is not None and self.missing == "drop":
-                sample.required += sample.domain.labels
+                sample.required += sample.domain.needs
             self._strict.update(sample.required)
             for given in self.inputs.values():
                 if number in given.required and not given.fillable:
-                    self._strict.update(given.formula.labels)
+                    self._strict.update(given.formula.needs)
                 if number in given.optional:
-                    sample.optional += given.formula.labels
+                    sample.optional += given.formula.needs
                 elif number in given.required and given.fillable and self.missing == "indicator":
-                    self._fillable.update(given.formula.labels)
+                    self._fillable.update(given.formula.needs)
                 elif number in given.required:
-                    sample.required += given.formula.labels
-        self.columns = self.layout.columns | self._fillable
+                    sample.required += given.formula.needs
+        self.columns = self.layout.columns.union(*(i.formula.labels for i in self.inputs.values()))
         self.columns.update(*(sample.handed or () for sample in self.layout.samples))
         self._take_census()
         if any(sample.domain for sample in self.layout.samples):
@@ -96,6 +97,7 @@ class Table:
         for number, sample in enumerate(layout.samples):
             self._judge(sample, found.get(number, {"rows": 0}))
             self.mean_weights.append(found[number]["weight"] / found[number]["used"])
+            self.rows_in_each.append(found[number]["rows"])
             self.used += found[number]["used"]
             self.any_unused |= found[number]["used"] < found[number]["rows"]
             filled.update(found[number]["filled"])
@@ -140,13 +142,13 @@ class Table:
             for n, s in enumerate(layout.samples)
             if s.domain
         }
-        self._learn(given, self.notes)
+        self._learn(given)
 
         def look(part: Part) -> dict[int, tuple[int, ...]]:
             if (domain := layout.samples[part.sample].domain) is None:
                 return {}
             used, complete, inside = layout.used(part), layout.complete(part), layout.inside(part)
-            known, sound = (present(part, domain.labels, rows) for rows in (used, complete))
+            known, sound = (present(part, domain.needs, rows) for rows in (used, complete))
             sets = (used, known, inside, complete, sound, both(complete, inside))
             return {part.sample: tuple(count(part, rows) for rows in sets)}
 
@@ -174,11 +176,14 @@ class Table:
                     )
 
     def learn(self) -> dict[str, dict[str, Kind]]:
-        return self._learn(self.inputs, self.notes)
+        predicted = [key for key, given in self.inputs.items() if given.of_model]
+        return self._learn(self.inputs, predicted)
 
-    def _learn(self, inputs: Mapping[str, Input], notes: Notes) -> dict[str, dict[str, Kind]]:
+    def _learn(
+        self, inputs: Mapping[str, Input], predicted: Sequence[str] = ()
+    ) -> dict[str, dict[str, Kind]]:
         formulas = {key: (i.formula, self.layout.selector(i)) for key, i in inputs.items()}
-        return learn_kinds(formulas, self.source, self.columns, notes)
+        return learn_kinds(formulas, self.source, self.columns, self.notes, predicted)
 
     def unrepresented_levels(self, key: str, design: Design) -> list[str]:
         """The levels of a formula's factors that occur only in incomplete rows."""
@@ -215,7 +220,7 @@ class Table:
         def select(part: Part) -> Selection:
             if part.sample not in samples:
                 return no_rows_of(part)
-            return layout.select(part, present(part, labels, layout.used(part)))
+            return layout.select(part, present(part, formula.needs, layout.used(part)))
 
         columns = self.columns.union(labels)
         # A token of its own keeps a failed call's values from being found by the next.
@@ -242,7 +247,7 @@ def _with_indicators(formula: Formula, gappy: set[Any]) -> Formula:
     factors, choices = dict(formula.factors), {}
     for name, factor in formula.factors.items():
         choices[name] = [name]
-        if labels := [label for label in factor.labels if label in gappy]:
+        if labels := [label for label in factor.needs if label in gappy]:
             gap = f"missing({', '.join(map(str, labels))})"
             factors[gap] = Factor.of_column(labels, gap, role="gap")
             choices[name].append(gap)

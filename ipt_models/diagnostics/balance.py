@@ -128,7 +128,11 @@ def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
     params = FinalEquations(terms, columns.rows, {}).solve(fit.choices.settings)
     system = System(columns.rows, (), {}, terms, params)
     influence = system.influence(np.hstack([-np.eye(width), np.eye(width)]) @ system.bread)
-    covariance = fit.choices.dependence.covariance(columns.rows, influence, 2).matrix
+    covariance = (
+        fit.choices.dependence.cross_products(columns.rows, influence, 2, problem.n_rows)
+        .checked()
+        .matrix
+    )
     others, ones = params.reshape(2, width) + columns.centre
     table = {
         "Full sample": [*(weights @ [others, ones] / weights.sum()), counts.sum()],

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ..blocks.block import Array, Block, Cell
 from ..blocks.rows import Rows
@@ -96,7 +97,7 @@ class Distribution:
         values = np.concatenate([_values(block)[:, 0] for block in blocks])
         return values, np.concatenate([block.weight for block in blocks])
 
-    def cdf(self, points: Array) -> pd.DataFrame:
+    def cdf(self, points: Array, alpha: float = 0.05) -> pd.DataFrame:
         terms = self._terms(Means, lambda block: _values(block) <= points, len(points))
         system = self.fit.with_moment(self.rows, terms)
         ordered = system.params.reshape(-1, len(points))[:, np.argsort(points)]
@@ -105,9 +106,9 @@ class Distribution:
                 f"Negative weights make the distribution of {self.name!r} decrease or leave [0, 1]."
             )
             warn(text, InferenceWarning)
-        return self._table(system, pd.Index(points, name=self.name))
+        return self._table(system, pd.Index(points, name=self.name), alpha)
 
-    def quantiles(self, levels: Array) -> pd.DataFrame:
+    def quantiles(self, levels: Array, alpha: float = 0.05) -> pd.DataFrame:
         estimates, widths = [], []
         for side, weight in self.sides.items():
             values, weights = self.sample(weight)
@@ -127,7 +128,7 @@ class Distribution:
                 warn(doubt, InferenceWarning)
         terms = self._terms(partial(Quantiles, levels, widths), _values, len(levels))
         system = self.fit.with_moment(self.rows, terms, np.concatenate(estimates))
-        return self._table(system, pd.Index(levels, name="level"))
+        return self._table(system, pd.Index(levels, name="level"), alpha)
 
     def _terms(
         self, kind: Callable[..., Summary], read: Callable[[Block], Array], width: int
@@ -140,13 +141,19 @@ class Distribution:
             terms.append(Term(in_domain(weighting.target), kind(read, slots, shape)))
         return terms
 
-    def _table(self, system: System, index: pd.Index) -> pd.DataFrame:
+    def _table(self, system: System, index: pd.Index, alpha: float) -> pd.DataFrame:
         combinations = np.kron(list(self.contrasts.values()), np.eye(len(index)))
-        estimates = (combinations @ system.params).reshape(-1, len(index))
-        errors = self.fit.errors_of(system, combinations).reshape(-1, len(index))
-        table: dict[str, Array] = {}
-        for name, estimate, error in zip(self.contrasts, estimates, errors, strict=True):
-            table |= {name: estimate, f"{name}_se": error}
+        covariance = self.fit.covariance(system, combinations)
+        estimates, errors = combinations @ system.params, np.sqrt(covariance.matrix.diagonal())
+        columns = {"": estimates, "_se": errors}
+        if (df := covariance.df_each) is not None:
+            reach = stats.t.isf(alpha / 2, df) * errors
+            columns |= {"_df": df, "_lower": estimates - reach, "_upper": estimates + reach}
+        table = {
+            name + suffix: values.reshape(-1, len(index))[number]
+            for number, name in enumerate(self.contrasts)
+            for suffix, values in columns.items()
+        }
         return pd.DataFrame(table, index=index)
 
 

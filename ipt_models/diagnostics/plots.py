@@ -14,6 +14,7 @@ from ..errors import DataError, require
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
 from ..weighting.balancing import in_domain, only_in, unity
+from ..weighting.links import LOGIT
 from ..weighting.methods import Method, plan
 from ..weighting.problem import Target
 from .distributions import Distribution
@@ -41,11 +42,16 @@ def _styles() -> Iterator[tuple[str, str, Any]]:
     return cycle(zip(COLOURS, MARKERS, LINES, strict=True))
 
 
-def _finish(ax: Any, xlabel: str, ylabel: str, **legend: Any) -> Any:
+def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     ax.set(xlabel=_text(xlabel), ylabel=ylabel)
     # Labels are passed in full because matplotlib hides those that start with an underscore.
     shown = [artist for artist in (*ax.lines, *ax.patches) if artist.get_gid()]
-    ax.legend(shown, [_text(artist.get_gid()) for artist in shown], frameon=False, **legend)
+    labels = [_text(artist.get_gid()) for artist in shown]
+    # Above the axes, where it covers nothing.
+    columns = 1 + (max(map(len, labels)) < 30 and len(labels) > 1)
+    ax.legend(
+        shown, labels, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns
+    )
     return ax.figure
 
 
@@ -81,7 +87,7 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     ax.set_axisbelow(True)
     note = "" if first.in_balance.all() else "\n† not among the balance terms"
     xlabel = f"Standardised difference from the target{note}"
-    return _finish(ax, xlabel, "", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return _finish(ax, xlabel, "")
 
 
 def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) -> None:
@@ -115,9 +121,10 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 def plot_overlap(fit: Fit, ax: Any) -> Any:
     weighting, rows, solutions = propensity_model(fit)
     problem, found = weighting.problem, weighting.propensity()
-    if found is None and problem.target is not Target.MEANS:
-        # Imputation fits no propensity, but is the method that most needs the check.
-        weighting = plan(problem, Method("ipw", fit.setup.method.link))
+    pairwise = len(problem.groups) > 2 and weighting.likelihoods is None
+    if pairwise or (found is None and problem.target is not Target.MEANS):
+        # Imputation fits no propensity, and a tilt compares only two of several groups.
+        weighting = plan(problem, Method("ipw", LOGIT if pairwise else fit.setup.method.link))
         assert weighting.likelihoods is not None
         solutions = solve_stages(weighting.likelihoods.stages, rows, fit.choices.settings, {}, {})
         found = weighting.propensity()
@@ -156,8 +163,8 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
             if not (distribution.target_known and is_target):
                 curves[arm.name] = after, {"color": colour, "ls": line}
         else:
-            curves[f"{arm.name}, before"] = before, {"color": colour, "ls": ":", "lw": 1.2}
-            curves[f"{arm.name}, after"] = after, {"color": colour, "ls": line}
+            curves[f"{arm.name}, unweighted"] = before, {"color": colour, "ls": ":", "lw": 1.2}
+            curves[f"{arm.name}, weighted"] = after, {"color": colour, "ls": line}
     ax = _axes(ax)
     distinct = np.unique(np.concatenate([values for (values, _), _ in curves.values()]))
     discrete = len(distinct) <= 12

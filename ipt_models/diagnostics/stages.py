@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import CONSTANT, Array
-from ..engine.covariance import Dependence
 from ..engine.linalg import inverse_root
 from ..engine.stage import Solution, Stage
 from ..engine.system import Influence, System
 from ..errors import DataError
 from ..estimation.fit import Fit
+from ..inference.dependence import Dependence
 
 
 def _influence(system: System, coefs: Mapping[str, Array], alone: bool = False) -> Influence:
@@ -43,7 +43,7 @@ def stage_table(fit: Fit) -> pd.DataFrame:
         solution, flat = system.solutions[stage.name], system.curvatures[stage.name].flat
         for label, mapping in _reported(fit, stage).items():
             influence = _influence(system, {stage.name: mapping})
-            covariance = fit.choices.dependence.cross_products(fit.rows, influence, len(mapping))
+            covariance = fit.choices.covariance.of_stages(fit, influence, len(mapping))
             with np.errstate(invalid="ignore"):
                 errors = np.sqrt(covariance.matrix.diagonal())
             coefs, noise = mapping @ solution.coefs.ravel(), 1e-7 * np.linalg.norm(mapping, axis=1)
@@ -83,7 +83,8 @@ def tilt_statistic(fit: Fit) -> tuple[float, int]:
     if not len(free):
         raise DataError("The propensity model is saturated, so the tilts are zero by construction.")
     influence = _influence(system, {name: free @ piece for name, piece in coefs.items()})
-    covariance = fit.choices.dependence.cross_products(fit.rows, influence, len(free)).matrix
+    count = fit.setup.weighting.problem.n_rows
+    covariance = fit.choices.dependence.cross_products(fit.rows, influence, len(free), count).matrix
     if (root := inverse_root(covariance)) is None:
         raise DataError(f"The covariance of the {len(free)} tilts is singular. Use fewer terms.")
     estimate = np.concatenate([each.coefs.ravel() for each in found.values()])

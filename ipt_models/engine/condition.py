@@ -1,6 +1,7 @@
 """The last step of the system: Σ s·w·ψ(z, γ) = 0."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,31 @@ import numpy as np
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..errors import DataError
+from .differences import differentiate, find_steps
 from .stage import RowFunction, Settings
+
+
+class RowSlopes(NamedTuple):
+    """Each row's ∂ψ/∂γ′ = Σᵣ left[r]·right[r]′, in arrays of shape (rows, rank, size).
+
+    If `right` is None the derivative is diagonal, and `left` holds the diagonals.
+    """
+
+    left: Array
+    right: Array | None
+
+    @classmethod
+    def dense(cls, derivatives: Array) -> "RowSlopes":
+        """From an array of shape (rows, moments, parameters)."""
+        rows, _, size = derivatives.shape
+        return cls(
+            derivatives.transpose(0, 2, 1), np.broadcast_to(np.eye(size), (rows, size, size))
+        )
+
+    def as_products(self) -> tuple[Array, Array]:
+        if self.right is not None:
+            return self.left, self.right
+        return RowSlopes.dense(self.left[:, :, None] * np.eye(self.left.shape[1])).as_products()
 
 
 class Condition(ABC):
@@ -38,6 +63,16 @@ class Condition(ABC):
     @abstractmethod
     def slope(self, block: Block, params: Array, weight: Array) -> Array:
         """Σ weight·∂ψ/∂γ′: shape (moments, parameters)."""
+
+    @property
+    def rank(self) -> int:
+        """The most that one row's derivative can have."""
+        return self.n_moments
+
+    def row_slopes(self, block: Block, params: Array) -> RowSlopes:
+        """Each row's own derivative, for its leverage. Override it if it has a closed form."""
+        function = partial(self.values, block)
+        return RowSlopes.dense(differentiate(function, params, find_steps(function, params)))
 
     def start(self, rows: Rows, settings: Settings) -> Array:
         """Where Newton starts. A condition that is not smooth returns its solution."""

@@ -1,6 +1,6 @@
 """Per-row numbers that carry their exact derivatives with respect to the stages' indexes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 from ..blocks.block import Array
@@ -34,6 +34,11 @@ class Dual:
     def through(self, function: Callable[[Array], tuple[Array, Array]]) -> "Dual":
         """Apply a function that returns its value and its derivative."""
         return self._scaled(*function(self.value))
+
+    def moved_back(self, moves: Mapping[Index, Array]) -> Any:
+        """The value, to first order, with these amounts taken from the indexes."""
+        changes = (slope * moves[index] for index, slope in self.slopes.items() if index in moves)
+        return self.value - sum(changes) if self.slopes else self.value
 
     def _scaled(self, value: Any, factor: Any) -> "Dual":
         if not self.slopes:

@@ -103,6 +103,10 @@ class Stage(ABC):
     def __init__(self, name: str, design: str, size: int, intercepts: Any = 0.0) -> None:
         self.name, self.design, self.size, self.intercepts = name, design, size, intercepts
 
+    def span(self, number: int) -> slice:
+        """Where the coefficients, or the equations, of one index lie among the stage's."""
+        return slice(number * self.size, (number + 1) * self.size)
+
     def start(self) -> Solution:
         coefs = np.zeros((self.width, self.size))
         coefs[:, 0] = self.intercepts
@@ -136,7 +140,7 @@ def chain(
         stage = stages[name]
         if name not in found:
             found[name] = np.zeros((height, stage.width * stage.size))
-        found[name][rows, j * stage.size : (j + 1) * stage.size] = gram(
+        found[name][rows, stage.span(j)] = gram(
             left, state.block.weight * slope, state.block[stage.design]
         )
     return found
@@ -156,9 +160,6 @@ def stage_slopes(
     slopes = None
     for factor, design, number in equations:
         if factor.slopes:
-            rows, height = (
-                slice(number * stage.size, (number + 1) * stage.size),
-                stage.width * stage.size,
-            )
+            rows, height = stage.span(number), stage.width * stage.size
             slopes = add(slopes, chain(state.block[design], factor, state, stages, rows, height))
     return slopes

@@ -1,6 +1,6 @@
 """The stacked system at its solution, and the influence of each row on it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -44,23 +44,30 @@ class Influence:
         """The influence of each row, or its derivative `by` one of the stages' indexes."""
         state = State(block, self.solutions, by[:1] if by else ())
         total = np.zeros((len(self.multipliers[FINAL]), len(block)))
-
-        def include(factor: Dual, multiplier: Array, columns: Array) -> None:
-            part = multiplier @ columns.T
+        for factor, part in self._parts(state):
             part *= factor.slopes.get(by, 0.0) if by else factor.value
-            np.add(total, part, out=total)
+            total += part
+        total *= block.weight
+        return total.T
 
+    def before_and_after(self, state: State, moves: Mapping[Index, Array]) -> tuple[Array, Array]:
+        """The influence as it is, and with each row's indexes moved back."""
+        before, after = np.zeros((2, len(self.multipliers[FINAL]), len(state.block)))
+        for factor, part in self._parts(state):
+            before += part * (state.block.weight * factor.value)
+            after += part * (state.block.weight * factor.moved_back(moves))
+        return before.T, after.T
+
+    def _parts(self, state: State) -> Iterator[tuple[Dual, Array]]:
+        """The influence is the sum of each factor times its array, times the sampling weight."""
+        block = state.block
         for stage in self.stages:
             if (multiplier := self.multipliers.get(stage.name)) is not None:
                 for factor, design, j in stage.equations(state):
-                    include(
-                        factor, multiplier[:, j * stage.size : (j + 1) * stage.size], block[design]
-                    )
+                    yield factor, multiplier[:, stage.span(j)] @ block[design].T
         for weight, condition in self.terms if self.multipliers[FINAL].any() else ():
             if (factor := weight(state)) is not ZERO:
-                include(factor, self.multipliers[FINAL], condition.values(block, self.params))
-        total *= block.weight
-        return total.T
+                yield factor, self.multipliers[FINAL] @ condition.values(block, self.params).T
 
 
 @dataclass(frozen=True)

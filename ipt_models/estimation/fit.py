@@ -1,19 +1,22 @@
 """The three steps of every fit: the stages, the moment, and the covariance of the stack."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..engine.condition import Term
-from ..engine.covariance import Covariance, Dependence
 from ..engine.roots import FinalEquations
 from ..engine.stage import RowFunction, Settings, Solutions
-from ..engine.system import System
+from ..engine.system import Influence, System
 from ..errors import DataError
+from ..inference.corrections import Leverages
+from ..inference.dependence import Covariance, Dependence
+from .covariances import CovarianceType, without_estimated_weights
 from .overidentified import SaddlePoint, efficient_metric, solve_saddle_point
 from .setup import Setup
 from .variances import VARIANCES, InfluenceParts
@@ -23,8 +26,10 @@ from .variances import VARIANCES, InfluenceParts
 class Choices:
     settings: Settings
     dependence: Dependence
+    covariance: CovarianceType
     variance: str = "stacked"
     overidentified: str = "gmm"
+    n_jobs: int = 1
 
 
 @dataclass
@@ -35,6 +40,8 @@ class Fit:
     choices: Choices
     system: System
     saddle: System | None = None
+    # What a covariance worked out, and will need again for other estimates.
+    kept: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, setup: Setup, rows: Rows, choices: Choices) -> "Fit":
@@ -61,6 +68,13 @@ class Fit:
     def again(self, rows: Rows) -> tuple[Solutions, Array]:
         """Every stage and the parameters on reweighted rows, starting from this solution."""
         system, settings = self.system, replace(self.choices.settings, thorough=False)
+        cells = {block.cell for block in rows.blocks("A refit") if block.inside}
+        if any(arm.cell not in cells for arm in self.setup.weighting.problem.arms):
+            raise DataError("An arm has no rows left.")
+        if not {cell.group for cell in self.setup.weighting.problem.cells} <= {
+            b.cell.group for b in rows.blocks("A refit")
+        }:
+            raise DataError("A sample has no rows left.")
         solutions = self.setup.weighting.solve(rows, settings, system.solutions)
         if self.saddle is None:
             equations = FinalEquations(system.terms, rows, solutions)
@@ -74,6 +88,11 @@ class Fit:
     @property
     def rows(self) -> Rows:
         return self.system.rows
+
+    @property
+    def estimated(self) -> System:
+        """The system whose solution is the estimate."""
+        return self.saddle or self.system
 
     @property
     def params(self) -> Array:
@@ -90,8 +109,7 @@ class Fit:
 
     @cached_property
     def influence(self) -> InfluenceParts:
-        system = self.saddle or self.system
-        return self.influence_on(system, system.terms[0].condition.to_user)
+        return self.influence_on(self.estimated, self.estimated.terms[0].condition.to_user)
 
     def influence_on(self, system: System, combinations: Array) -> InfluenceParts:
         """The influence on combinations of a system's parameters, under the chosen variance."""
@@ -99,18 +117,24 @@ class Fit:
             self.setup, system, combinations, self.choices.settings
         )
 
-    def covariance(self, influence: InfluenceParts) -> Covariance:
-        rows, dependence = self.rows, self.choices.dependence
-        if (
-            self.choices.variance == "known_weights"
-            and self.setup.method.normalize
-            and not dependence.stratum
-        ):
-            # A weighted regression counts only the rows that it sees.
-            cells = set(self.setup.weighting.arm_weights)
-            rows = rows.map(lambda block: block if block.cell in cells else None)
-        parts = [dependence.covariance(rows, part, len(self.setup.names)) for part in influence]
-        return parts[0]._replace(matrix=np.sum([part.matrix for part in parts], axis=0))
+    def covariance(
+        self, system: System | None = None, combinations: Array | None = None
+    ) -> Covariance:
+        """Of the estimates, or of combinations of the parameters of a system from `with_moment`."""
+        system = system or self.estimated
+        combinations = system.terms[0].condition.to_user if combinations is None else combinations
+        return self.choices.covariance.of(self, system, combinations).checked()
+
+    def leverages(self, system: System, on: Influence | None = None) -> Leverages:
+        own = system is self.estimated and on is None
+        if not (own and "leverages" in self.kept):
+            if self.choices.variance == "known_weights" and on is None:
+                system = without_estimated_weights(system)
+            found = Leverages(
+                system, self.choices.dependence, self.setup.weighting.problem.n_rows, on
+            )
+            return self.kept.setdefault("leverages", found) if own else found
+        return self.kept["leverages"]
 
     def with_moment(self, rows: Rows, terms: Sequence[Term], params: Array | None = None) -> System:
         """The same stages under another moment, solved here unless `params` is its solution."""
@@ -118,12 +142,6 @@ class Fit:
         if params is None:
             params = FinalEquations(terms, rows, system.solutions).solve(self.choices.settings)
         return System(rows, system.stages, system.solutions, terms, params)
-
-    def errors_of(self, system: System, combinations: Array) -> Array:
-        """Standard errors of combinations of the parameters of a system from `with_moment`."""
-        on_its_rows = replace(self, system=system)
-        covariance = on_its_rows.covariance(self.influence_on(system, combinations))
-        return np.sqrt(covariance.matrix.diagonal())
 
 
 def summed(parts: InfluenceParts, block: Block) -> Array:

@@ -8,13 +8,13 @@ from scipy.linalg import null_space
 from ..blocks.block import Array, Block
 from ..blocks.sums import gram
 from ..engine.condition import Condition, Term
-from ..engine.covariance import Dependence
 from ..engine.dual import ONE, ZERO, Dual
 from ..engine.linalg import inverse_root
 from ..engine.roots import FinalEquations
 from ..engine.stage import RowFunction, Settings, State
 from ..engine.system import System
 from ..errors import DataError
+from ..inference.dependence import Dependence
 from ..weighting.balancing import unity
 from ..weighting.problem import BALANCE, Target
 from .setup import Setup

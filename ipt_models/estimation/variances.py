@@ -9,12 +9,12 @@ import numpy as np
 from ..blocks.block import CONSTANT, Array, Block
 from ..blocks.sums import gram
 from ..engine.condition import Term
-from ..engine.covariance import RowValues
 from ..engine.dual import ZERO, Dual
 from ..engine.linalg import Curvature
 from ..engine.stage import RowFunction, Settings, State
 from ..engine.system import Influence, System
 from ..errors import DataError
+from ..inference.dependence import RowValues
 from ..moments.summaries import FixedFit
 from ..weighting.balancing import in_domain, only_in
 from ..weighting.likelihood import Binary

@@ -5,19 +5,25 @@ from typing import Any
 
 from ..data.labels import STRATUM, cluster_ways, per_sample
 from ..data.samples import Sample
-from ..engine.covariance import Dependence
 from ..errors import DataError, check_choice
+from ..estimation.covariances import COVARIANCES, CovarianceType
+from ..inference.dependence import Dependence
 
 
 def read_dependence(
-    cov_type: str, cov_kwds: Mapping[str, Any], samples: Sequence[Sample]
+    kind: CovarianceType, cov_kwds: Mapping[str, Any], samples: Sequence[Sample]
 ) -> tuple[dict[str, list[Any]], Dependence]:
     """The labels to attach, for each sample, and how the covariance is to use them."""
-    for key in cov_kwds:
-        check_choice("cov_kwds key", key, ("groups", "strata", "use_correction"))
-    groups, strata = cov_kwds.get("groups"), cov_kwds.get("strata")
-    if groups is not None and cov_type != "cluster":
-        raise DataError(f'groups needs cov_type="cluster"; {cov_type} would ignore it.')
+    cov_type, groups, strata = kind.name, cov_kwds.get("groups"), cov_kwds.get("strata")
+    for key, value in cov_kwds.items():
+        check_choice("cov_kwds key", key, ("groups", "strata", "use_correction", "n_jobs"))
+        if key not in kind.keywords and value is not None:
+            takers = [repr(name) for name, each in COVARIANCES.items() if key in each.keywords]
+            raise DataError(
+                f"{key} needs cov_type={' or '.join(takers)}; {cov_type} would ignore it.".replace(
+                    "'", '"'
+                )
+            )
     if cov_type == "cluster" and groups is None and strata is None:
         raise DataError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
     labels = {}

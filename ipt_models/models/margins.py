@@ -93,6 +93,7 @@ def target_means(targets: Mapping[Term, Any], spec: Specification) -> Array:
     for term, given in targets.items():
         if isinstance(given, dict):
             name = ":".join(term)
+            _refuse_totals_and_row_percentages(name, given)
             figures, omitted = _match(term, given, design, _occupied(term, spec))
             shares, populations[name] = _as_shares(name, figures, omitted, spec.notes)
             for column, mean in _column_means(term, shares, design).items():
@@ -111,6 +112,25 @@ def target_means(targets: Mapping[Term, Any], spec: Specification) -> Array:
             "shares of its own total. Give shares if that is meant."
         )
     return goal
+
+
+def _refuse_totals_and_row_percentages(name: str, given: Mapping[tuple[Any, ...], float]) -> None:
+    figures = pd.Series(given)
+    for way in range(figures.index.nlevels):
+        sums = figures.groupby(level=way, sort=False).sum()
+        for label, total in sums.items():
+            is_all = len(sums) > 2 and np.isclose(2 * total, sums.sum(), rtol=0.01)
+            if is_all and str(label).strip().lower() in ("total", "all", "sum"):
+                raise DataError(
+                    f"The targets for {name!r} include a total, {label!r}. Leave it out."
+                )
+        rounded = np.allclose(sums, 100, rtol=0.01) and (figures % 10).any()
+        if figures.index.nlevels > 1 and len(sums) > 1 and rounded:
+            raise DataError(
+                f"The targets for {name!r} sum to 100 within each level of one factor, so they are "
+                "percentages of its levels and not of the population. Give each cell's share of "
+                "all."
+            )
 
 
 def _single_column(term: Term, value: float, design: Design, notes: Notes) -> int:

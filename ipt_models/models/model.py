@@ -15,15 +15,17 @@ from ..blocks.rows import Rows
 from ..data.labels import Labels
 from ..data.layout import gap_error
 from ..data.scope import Scope
-from ..engine.covariance import Dependence
+from ..diagnostics.reliability import effective_clusters, too_few_units
 from ..engine.stage import Settings
 from ..errors import DataError, check_choice, check_count, check_fraction, check_keywords
+from ..estimation.covariances import COVARIANCES, CovarianceType
 from ..estimation.fit import Choices, Fit
 from ..estimation.setup import Setup
 from ..estimation.variances import VARIANCES
+from ..inference.dependence import Dependence
 from ..moments.linear import OFFSET, OUTCOME, REGRESSORS
 from ..notes import InferenceWarning, Notes, quietly
-from ..results.ledger import Ledger
+from ..results.ledger import Ledger, has_residuals
 from ..results.prediction import Predictor
 from ..results.statsmodels_wrapper import Results
 from .dependence import read_dependence
@@ -79,6 +81,7 @@ class MomentModel(Model):
                 None if setup.family is None else setup.family.link,
                 offset if isinstance(offset, str | None) else "",
                 from_arrays=isinstance(recipe.formula, tuple),
+                rows=setup.table.rows_in_each[setup.table.inputs[REGRESSORS].optional[0]],
             )
             [outcome] = setup.designs[OUTCOME].names
         text = recipe.formula if isinstance(recipe.formula, str) else None
@@ -156,13 +159,17 @@ class MomentModel(Model):
 
         Parameters
         ----------
-        cov_type : {"HC0", "HC1", "cluster"}
+        cov_type : {"HC0", "HC1", "cluster", "HC2", "HC3", "small_sample", "jackknife"}
+            We recommend ``"small_sample"``; the default reproduces published figures. See
+            :doc:`inference`.
         cov_kwds : dict, optional
             ``groups``: cluster labels as a column name, Series or array, or a list of two for
-            two-way clusters. ``strata``: the strata of a survey. ``use_correction``: whether to
-            apply the usual small-sample factor (default True).
+            two-way clusters; for any type but HC0 and HC1. ``strata``: the strata of a survey.
+            ``use_correction``: whether to apply the usual factor for clusters or strata (default
+            True). ``n_jobs``: processes for the jackknife.
         use_t : bool
-            Use Student's t and F in place of the normal and chi-squared.
+            Use Student's t and F in place of the normal and chi-squared. ``"small_sample"``
+            always does.
         variance : {"stacked", "fixed_projection", "plugin", "known_weights"}
             ``"stacked"`` counts every estimated stage, and is valid whenever the estimate is
             consistent. The others reproduce the literature.
@@ -187,19 +194,31 @@ class MomentModel(Model):
         10
         """
         check_keywords("fit()", unknown, FIT_KEYWORDS)
-        if isinstance(cov_type, str) and cov_type.lower() in ("hc0", "hc1"):
+        if isinstance(cov_type, str) and cov_type.upper() in COVARIANCES:
             cov_type = cov_type.upper()
-        check_choice("cov_type", cov_type, ("HC0", "HC1", "cluster"))
+        kind = COVARIANCES[check_choice("cov_type", cov_type, COVARIANCES)]
         settings = Settings(check_count("maxiter", maxiter, 0), check_fraction("tol", tol))
         check_choice("variance", variance, VARIANCES)
+        if variance not in (kind.variances or VARIANCES):
+            raise DataError(
+                f'cov_type={cov_type!r} does not apply to variance={variance!r}. Use "stacked".'
+            )
         check_choice("overidentified", overidentified, ("gmm", "saddlepoint"))
         cov_kwds = dict(cov_kwds or {})
         other_passes = self.setup.table.source.passes - self.setup.passes
-        model, rows, dependence = self._labelled(cov_type, cov_kwds, notes := Notes())
+        model, rows, dependence = self._labelled(kind, cov_kwds, notes := Notes())
         setup = model.setup
-        fit = Fit.of(setup, rows, Choices(settings, dependence, variance, overidentified))
-        covariance = fit.covariance(fit.influence)
-        for doubt in fit.system.terms[0].condition.doubts:
+        n_jobs = cov_kwds.get("n_jobs", 1)
+        fit = Fit.of(
+            setup, rows, Choices(settings, dependence, kind, variance, overidentified, n_jobs)
+        )
+        covariance, clusters = fit.covariance(), effective_clusters(fit)
+        use_t = use_t or covariance.df_each is not None
+        for doubt in (
+            *too_few_units(fit, clusters),
+            *covariance.doubts,
+            *fit.system.terms[0].condition.doubts,
+        ):
             notes.warn(doubt, InferenceWarning)
         given = (cov_type, cov_kwds, bool(use_t), variance, overidentified, maxiter, tol)
         facts = dict(zip(FIT_KEYWORDS, given, strict=True)) | {
@@ -207,8 +226,11 @@ class MomentModel(Model):
             "nobs": setup.weighting.problem.n_rows,
             "clusters": [int(count) for count in covariance.clusters],
             "strata": covariance.strata,
-            "freedom": covariance.freedom,
+            "freedom": covariance.df,
+            "df_params": covariance.df_each,
+            "effective_clusters": clusters,
             "notes": list(notes),
+            "has_residuals": has_residuals(setup),
             "degree": setup.degree,
             "criterion": setup.criterion,
             "passes": setup.table.source.passes - other_passes * (model is self),
@@ -216,11 +238,11 @@ class MomentModel(Model):
         return Results(model, fit.params, covariance.matrix, facts, Ledger(fit, {}))
 
     def _labelled(
-        self, cov_type: str, cov_kwds: dict[str, Any], notes: Notes
+        self, kind: CovarianceType, cov_kwds: dict[str, Any], notes: Notes
     ) -> tuple["MomentModel", Rows, Dependence]:
         """The rows with their clusters and strata; in a new model, if gaps in those drop rows."""
         table = self.setup.table
-        given, dependence = read_dependence(cov_type, cov_kwds, table.samples)
+        given, dependence = read_dependence(kind, cov_kwds, table.samples)
         if not given:
             return self, self.setup.rows, dependence
         model, labels = self, Labels(table, given)

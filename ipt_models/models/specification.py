@@ -217,6 +217,8 @@ class Specification:
             raise DataError(
                 f"The outcome {kind.name!r} must be numeric or binary, but has {found}. "
                 + conversion_advice(kind.name) * any(isinstance(v, Real) for v in kind.levels or ())
+                + "Replace a non-answer with None, so that it is a gap."
+                * all(isinstance(v, str) for v in kind.levels or [0])
             )
         if not kind.boolean:
             text = f"The outcome is 1 where {kind.name} is {kind.levels[1]!r}"
@@ -241,6 +243,7 @@ def _read_as_in_format_1(spec: Specification) -> None:
             columns = [
                 s.frame[factor.labels[0]] for s in spec.samples if factor.labels[0] in s.frame
             ]
+            factor.gap_aware = []
             if factor.source is None and holds_dates(columns[0].dropna()):
                 factor.role = "category"
 

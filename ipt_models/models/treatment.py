@@ -3,9 +3,8 @@
 import re
 from typing import Any
 
-import pandas as pd
-
 from ..data.formula import Factor
+from ..data.frames import is_dask
 from ..data.layout import GROUPS
 from ..data.levels import is_control, quoted, require_level, shown, treatment_order
 from ..errors import DataError, listing
@@ -19,12 +18,22 @@ MOST_LEVELS = 20
 
 def treatment_factor(spec: Specification) -> Factor:
     if (given := spec.recipe["treatment"]) is not None:
-        frame = spec.samples[0].frame
-        if spec.recipe["treated"] is not None and isinstance(given, pd.Series):
-            # If it is the formula's own column, treated= must reach the formula too.
-            whole = frame if spec.samples[0].whole is None else spec.samples[0].whole
-            given = given.name if given.equals(whole.get(given.name)) else given
-        return spec.factor(0, "treatment", given)
+        factor, frame = spec.factor(0, "treatment", given), spec.samples[0].frame
+        if (
+            isinstance(given, str)
+            or spec.recipe["treated"] is None
+            or spec.is_moment
+            or is_dask(frame)
+        ):
+            return factor
+        # If the array is the formula's own column, treated= must reach the formula too.
+        values = frame[factor.labels[0]].astype(object)
+        same = (
+            c
+            for c in spec.inputs[REGRESSORS].formula.labels
+            if values.equals(frame[c].astype(object))
+        )
+        return next(map(Factor.of_column, same), factor)
     if spec.is_moment or not spec.inputs[REGRESSORS].formula.factors:
         raise DataError(
             "Name the treatment with treatment=, as there is no first regressor to take."
@@ -47,6 +56,11 @@ def treatment_arms(spec: Specification, treatment: Factor) -> list[Arm]:
     if levels[0] != control:
         levels = [control, *(level for level in levels if level != control)]
         spec.reorder(GROUPS, treatment.name, levels)
+        if not twins and spec.recipe["treated"] is not None and not spec.is_moment:
+            spec.notes.add(
+                f"treated= sets the arms. The formula does not hold {name} itself, so its terms "
+                "keep their own signs."
+            )
     for factor in twins:
         own = spec.designs[REGRESSORS].levels.get(factor.name)
         if own is None and len(levels) > 2:
@@ -120,6 +134,9 @@ def _control(spec: Specification, treatment: Factor, twins: list[Factor]) -> Any
         [other] = [level for level in levels if level != control]
         order, focal = treatment_order(control, other), spec.recipe["focal"]
         settled = bool(named or listed)
+        if settled and not isinstance(other, str) and other != 0:
+            # Among codes such as 1 and 2, either may be the control.
+            order = 0
         if focal is not None:
             chosen = levels[require_level("focal", focal, name, levels)]
             settled = chosen == (other if spec.recipe.function == "att" else control)

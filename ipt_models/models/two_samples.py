@@ -47,6 +47,11 @@ def prepare(recipe: Recipe) -> Setup:
             "differ between the samples, and the estimates depend on the outcome's origin. Add "
             "them to balance."
         )
+    elif shares and (spec.method.name == "ipw" or spec.method.variant == "newey"):
+        spec.notes.add(
+            "This method does not balance the instruments exactly, so the estimates move with the "
+            "outcome's origin. IPT and AST do balance them."
+        )
     return setup
 
 

@@ -11,10 +11,10 @@ from ..blocks.rows import Rows
 from ..data.frames import COPIES_ON_WRITE
 from ..data.layout import FRAME
 from ..data.rowwise import check_row_wise
-from ..engine.condition import Condition
+from ..engine.condition import Condition, RowSlopes
+from ..engine.differences import differentiate, find_steps
 from ..engine.stage import Settings
 from ..errors import DataError, listing, plural
-from .differences import differentiate, find_steps
 from .user import Moment, SeparableMoment
 
 
@@ -98,6 +98,9 @@ class Custom(Condition):
 
     def slope(self, block: Block, params: Array, weight: Array) -> Array:
         return np.tensordot(weight, self._derivatives(block, params), axes=1)
+
+    def row_slopes(self, block: Block, params: Array) -> RowSlopes:
+        return RowSlopes.dense(self._derivatives(block, params))
 
     def gradients(self, block: Block, params: Array, mix: Array) -> Array:
         return mix @ self._derivatives(block, params)

@@ -12,7 +12,7 @@ from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..blocks.sums import Range, gram
 from ..data.basis import Basis
-from ..engine.condition import Term
+from ..engine.condition import RowSlopes, Term
 from ..engine.dual import ONE
 from ..engine.roots import FinalEquations
 from ..engine.stage import Settings
@@ -46,6 +46,8 @@ def is_least_squares(family: Any) -> bool:
 
 
 class Glm(Regression):
+    rank = 1
+
     def __init__(self, regressors: Basis, family: Any) -> None:
         super().__init__(regressors)
         self.family = family
@@ -86,6 +88,12 @@ class Glm(Regression):
     def slope(self, block: Block, params: Array, weight: Array) -> Array:
         regressors = block[REGRESSORS]
         return gram(regressors, weight * self._score(block, params, slope=True), regressors)
+
+    def row_slopes(self, block: Block, params: Array) -> RowSlopes:
+        regressors = block[REGRESSORS]
+        return RowSlopes(
+            (regressors.T * self._score(block, params, slope=True)).T[:, None], regressors[:, None]
+        )
 
     def start(self, rows: Rows, settings: Settings) -> Array:
         """The fit nearest to a constant mean, improved by scoring unless the link is canonical."""

@@ -9,7 +9,7 @@ from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..blocks.sums import Range, gram
 from ..data.basis import Basis
-from ..engine.condition import Condition
+from ..engine.condition import Condition, RowSlopes
 from ..errors import DataError, listing
 
 OUTCOME, REGRESSORS, INSTRUMENTS, OFFSET = "outcome", "regressors", "instruments", "offset"
@@ -46,6 +46,7 @@ class Share(NamedTuple):
 
 class Linear(Regression):
     linear = True
+    rank = 1
 
     def __init__(
         self,
@@ -79,6 +80,12 @@ class Linear(Regression):
             return np.zeros((self.n_moments, self.n_params))
         return -gram(self._instruments(block), weight, block[REGRESSORS])
 
+    def row_slopes(self, block: Block, params: Array) -> RowSlopes:
+        instruments = self._instruments(block)
+        if not self._has_regressors(block):
+            return RowSlopes(0 * instruments[:, None], np.zeros((len(block), 1, self.n_params)))
+        return RowSlopes(-instruments[:, None], block[REGRESSORS][:, None])
+
     def gradients(self, block: Block, params: Array, mix: Array) -> Array:
         if not self._has_regressors(block):
             return np.zeros((len(block), self.n_params))
@@ -107,6 +114,9 @@ class TargetFit(Condition):
 
     def slope(self, block: Block, params: Array, weight: Array) -> Array:
         return -weight.sum() * self.products
+
+    def row_slopes(self, block: Block, params: Array) -> RowSlopes:
+        return RowSlopes.dense(np.broadcast_to(-self.products, (len(block), *self.products.shape)))
 
 
 def regressors_of_arms(rows: Rows) -> Array | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..blocks.block import Array, Block, Cell
-from ..engine.condition import Condition
+from ..engine.condition import Condition, RowSlopes
 from .quantile import kernel
 
 
@@ -45,11 +45,17 @@ class Summary(Condition):
 
 class Means(Summary):
     linear = True
+    rank = 1
+
+    def row_slopes(self, block: Block, params: Array) -> RowSlopes:
+        diagonal = self.slope(block, params, np.ones(1)).diagonal()
+        return RowSlopes(np.broadcast_to(diagonal, (len(block), self.n_moments)), None)
 
 
 class Quantiles(Summary):
     """Holds the influence only: the quantiles themselves come from sorting."""
 
+    smooth = False
     well_scaled = False
 
     def __init__(self, levels: Array, bandwidths: list[float], *summary: Any) -> None:

@@ -9,24 +9,25 @@ import pandas as pd
 from scipy import stats
 
 from ..blocks.block import Array
+from ..blocks.rows import Rows
 from ..data.scope import Scope
 from ..diagnostics.distributions import Distribution, as_points
 from ..engine.stage import Solution
 from ..errors import (
     ConvergenceError,
-    DataError,
-    OverlapError,
     check_choice,
     check_count,
     check_fraction,
 )
+from ..estimation.refits import refit
+from ..inference.resampling import SCHEMES, Resampler
 from ..moments.quantile import weighted_quantiles
-from ..notes import InferenceWarning, warn
-from ..parallel import entropy_of, generator, replicate
+from ..notes import InferenceWarning, Notes
+from ..parallel import entropy_of, generator
 from .report import Grid, Report, number
-from .resampling import SCHEMES, Resampler
 
 INTERVALS = ("percentile", "normal")
+FEW_CLUSTERS = 20
 
 
 class Bootstrap:
@@ -68,25 +69,31 @@ class Bootstrap:
         resampler, entropy = self._resampler(), entropy_of(seed)
         self._entropy = entropy
 
-        def draw(number: int) -> Any:
-            try:
-                solutions, params = fit.again(resampler.apply(fit.rows, generator(entropy, number)))
-            except (OverlapError, ConvergenceError, DataError) as error:
-                return type(error).__name__
-            return {name: (s.coefs, s.limits) for name, s in solutions.items()}, params
+        def rows_of(number: int) -> Rows:
+            return resampler.apply(fit.rows, generator(entropy, number))
 
-        outcomes = replicate(draw, reps, n_jobs, progress, "bootstrap")
-        solved = {n: outcome for n, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
-        self._reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-        self.failures = reps - len(solved)
-        if len(solved) < 2:
+        refits = refit(fit.again, rows_of, reps, n_jobs, progress, "bootstrap")
+        self._reasons, self.failures = Counter(refits.failures.values()), len(refits.failures)
+        if len(refits.solutions) < 2:
             raise ConvergenceError(self._failure_note())
+        self._notes = Notes()
         if self.failures:
-            warn(self._failure_note(), InferenceWarning)
-        self._solutions = {n: solutions for n, (solutions, _) in solved.items()}
+            self._notes.warn(self._failure_note(), InferenceWarning)
+        if (
+            fewest := min(results._facts["effective_clusters"].values(), default=np.inf)
+        ) < FEW_CLUSTERS:
+            self._notes.warn(
+                f"An arm has only {fewest:.1f} effective clusters. With fewer than {FEW_CLUSTERS}, "
+                'bootstrap intervals are too narrow. Use cov_type="small_sample".',
+                InferenceWarning,
+            )
+        self._solutions = {
+            number: {name: (each.coefs, each.limits) for name, each in solutions.items()}
+            for number, solutions in refits.solutions.items()
+        }
         self.params = pd.Series(fit.params, index=fit.setup.names)
-        estimates = np.array([params for _, params in solved.values()])
-        self.draws = pd.DataFrame(estimates, pd.Index(solved, name="draw"), fit.setup.names)
+        numbers = pd.Index(refits.solutions, name="draw")
+        self.draws = pd.DataFrame(refits.estimates, numbers, fit.setup.names)
         self.bse = self.draws.std()
 
     def _resampler(self) -> Resampler:
@@ -193,7 +200,7 @@ class Bootstrap:
         header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         title = f"Bootstrap: {self.reps} {self.scheme} draws, {self.failures} failed"
         notes = [f"The intervals are {method} intervals."]
-        notes += [self._failure_note()] * bool(self.failures)
+        notes += self._notes
         notes += ["With two-way clusters the draws are conservative."] * self._two_way
         return Report([Grid(rows, header, title)], notes)
 

@@ -16,9 +16,11 @@ from statsmodels.stats.contrast import (
 )
 
 from ..blocks.block import Array
+from ..engine.differences import differentiate
 from ..engine.linalg import inverse_root
-from ..errors import DataError, check_choice
-from ..moments.differences import differentiate
+from ..errors import DataError, check_choice, check_fraction
+from .freedom import contrast_df, law
+from .ledger import Ledger
 
 
 def chi_squared_test(statistic: float, freedom: int) -> ContrastResults:
@@ -37,17 +39,46 @@ class Inference(LikelihoodModelResults):
     """The unwrapped results. Terms and constraints are read here, not by statsmodels, whose
     formula engine the user may have changed."""
 
-    def __init__(self, model: Any, params: Array, covariance: Array, facts: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Any, params: Array, covariance: Array, facts: dict[str, Any], ledger: Ledger
+    ) -> None:
         super().__init__(model, params, normalized_cov_params=covariance, scale=1.0)
         self.nobs, self.cov_type, self.use_t = facts["nobs"], facts["cov_type"], facts["use_t"]
         self.cov_kwds = {"description": f"{self.cov_type} errors, {facts['variance']} variance."}
         self.df_model = len(params) - self.k_constant
         self.df_resid = self.nobs - len(params)
         self.df_resid_inference = facts["freedom"] or self.df_resid
+        self._df_each, self._ledger = facts["df_params"], ledger
+
+    def _df(self, contrasts: Array | None = None, use_t: bool | None = None) -> Any:
+        """Of each coefficient, or each row of `contrasts`; None for the normal."""
+        if not (self.use_t if use_t is None else use_t):
+            return None
+        if self._df_each is None:
+            return self.df_resid_inference
+        if contrasts is None:
+            return self._df_each
+        return contrast_df(self._ledger, self._df_each, contrasts[:, None])
+
+    @property
+    def pvalues(self) -> Array:
+        with np.errstate(all="ignore"):
+            return 2 * law(self._df()).sf(np.abs(self.tvalues))
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
+        reach = law(self._df()).isf(check_fraction("alpha", alpha) / 2) * self.bse
+        ends = np.column_stack([self.params - reach, self.params + reach])
+        return ends if cols is None else ends[cols]
 
     @property
     def llf(self) -> float:
         raise AttributeError("A weighted moment condition has no likelihood. Use wald_test().")
+
+    @property
+    def resid(self) -> Array:
+        raise AttributeError(
+            "This model describes no single row's outcome, so it has no residuals."
+        )
 
     def _constraint(self, given: Any) -> tuple[Array, Array]:
         try:
@@ -62,7 +93,11 @@ class Inference(LikelihoodModelResults):
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        return super().t_test(self._constraint(r_matrix), cov_p=cov_p, use_t=use_t)
+        matrix, values = self._constraint(r_matrix)
+        test = super().t_test((matrix, values), cov_p=cov_p, use_t=use_t)
+        if self._df_each is None or cov_p is not None:
+            return test
+        return _estimates(test.effect, np.ravel(test.sd), values, self._df(matrix, use_t))
 
     def wald_test(
         self,
@@ -81,7 +116,14 @@ class Inference(LikelihoodModelResults):
             matrix, values = matrix / units[:, None], values / units
             root = inverse_root(covariance / np.outer(units, units))
             invcov = None if root is None else root.T @ root
-        return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+        test = super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+        if self._df_each is None or cov_p is not None or test.distribution != "F":
+            return test
+        # Hotelling's T², as the covariance of several contrasts is itself estimated.
+        [df] = contrast_df(self._ledger, self._df_each, matrix[None])
+        spare = max(df - test.df_num + 1, 1)
+        scaled = test.fvalue * spare / (spare + test.df_num - 1)
+        return ContrastResults(F=scaled, df_denom=spare, df_num=test.df_num)
 
     def _spans(self) -> dict[str, tuple[int, int]]:
         if self.model.predictor is not None:
@@ -112,7 +154,7 @@ class Inference(LikelihoodModelResults):
             index=[name for name, _ in tests],
         )
         if self.use_t:
-            table["df_denom"] = self.df_resid_inference
+            table["df_denom"] = [each.df_denom for each in results]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
@@ -160,9 +202,16 @@ class Inference(LikelihoodModelResults):
             raise DataError(
                 f"The function is not finite near the estimates, where it gave {effect}."
             )
-        with np.errstate(all="ignore"):
-            ratios = (effect - value) / errors
-        common = {"effect": effect, "sd": errors, "df_denom": self.df_resid_inference}
-        if self.use_t:
-            return ContrastResults(t=ratios, **common)
-        return ContrastResults(statistic=ratios, distribution="norm", **common)
+        test = _estimates(effect, errors, value, self._df(gradient))
+        test.df_denom = test.df_denom if self.use_t else self.df_resid_inference
+        return test
+
+
+def _estimates(effect: Array, errors: Array, value: Any, df: Any) -> ContrastResults:
+    with np.errstate(all="ignore"):
+        ratios = (effect - value) / errors
+    if df is None:
+        return ContrastResults(statistic=ratios, distribution="norm", effect=effect, sd=errors)
+    return ContrastResults(
+        t=ratios, effect=effect, sd=errors, df_denom=df[0] if np.shape(df) == (1,) else df
+    )

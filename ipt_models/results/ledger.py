@@ -7,11 +7,13 @@ import numpy as np
 
 from ..blocks.block import Array, Block
 from ..diagnostics.balance import balance_table
+from ..diagnostics.reliability import small_sample_check
 from ..diagnostics.stages import stage_table, tilt_statistic
 from ..diagnostics.weights import row_propensity, row_weights, weights_summary
 from ..errors import DataError
 from ..estimation.fit import Fit, summed
 from ..estimation.overidentified import j_statistic
+from ..estimation.setup import Setup
 from ..moments.linear import OUTCOME, REGRESSORS, Regression
 from .summary import describe
 
@@ -71,18 +73,30 @@ def _j_test(fit: Fit) -> tuple[float, int]:
     return statistic, condition.n_moments - condition.n_params
 
 
+def _fourth_moments(fit: Fit) -> dict[str, Any] | None:
+    if fit.choices.covariance.name != "small_sample":
+        return None
+    to_user = fit.estimated.terms[0].condition.to_user
+    ways = fit.leverages(fit.estimated).fourth_moments(to_user.shape[1])
+    return None if ways is None else {"ways": ways, "to_user": to_user}
+
+
 def _influence(ledger: Ledger) -> Any:
     parts = ledger.fit.influence
     return ledger.fit.rows.per_row(lambda block: summed(parts, block), ledger.fit.setup.names, 0.0)
 
 
+def has_residuals(setup: Setup) -> bool:
+    """Not if the model describes a difference between arms, and so no row's outcome."""
+    condition = setup.terms[0].condition
+    differenced = getattr(condition, "shares", None) and setup.method.normalize
+    return isinstance(condition, Regression) and not differenced
+
+
 def _fitted(fit: Fit, residual: bool) -> Any:
     """On the rows that the formula describes in full."""
     condition, params, family = fit.system.terms[0].condition, fit.system.params, fit.setup.family
-    if not isinstance(condition, Regression):
-        return None
-    if residual and getattr(condition, "shares", None) and fit.setup.method.normalize:
-        # The model describes a difference between arms, not the outcome of any row.
+    if not isinstance(condition, Regression) or (residual and not has_residuals(fit.setup)):
         return None
 
     def values(block: Block) -> Array | None:
@@ -102,6 +116,8 @@ SMALL: dict[str, Callable[[Ledger], Any]] = {
         ledger.fit, ledger["weights_summary"], ledger["balance"]
     ),
     "stages": lambda ledger: stage_table(ledger.fit),
+    "small_sample": lambda ledger: small_sample_check(ledger.fit),
+    "fourth_moments": lambda ledger: _fourth_moments(ledger.fit),
     "j_test": _test(_j_test),
     "tilt_test": _test(tilt_statistic),
 }

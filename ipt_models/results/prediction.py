@@ -19,6 +19,7 @@ from ..data.frames import is_dask, is_table
 from ..data.samples import Sample, as_frame
 from ..data.scope import Scope
 from ..errors import DataError, check_choice, check_fraction
+from ..notes import InputWarning, warn
 
 # Stands for a function of the caller's that a saved result could not bring along.
 LOST = object()
@@ -32,6 +33,8 @@ class Predictor:
     # The offset's column; "" if it came as an array; None if there was none.
     offset: str | None = None
     from_arrays: bool = False
+    # The length of the table that was fitted.
+    rows: int | None = None
 
     def matrix(self, data: Any, transform: bool, scope: Scope) -> tuple[Array, Sample | None]:
         """The regressors, NaN in rows with a gap, and the table they came from if there is one."""
@@ -52,6 +55,14 @@ class Predictor:
             data = {label: [value] for label, value in data.items()}
         sample = Sample("data", as_frame(data))
         factors = {name: _found(factor, scope) for name, factor in self.design.factors.items()}
+        for factor in factors.values() if len(sample.frame) != self.rows else ():
+            if not factor.row_wise:
+                warn(
+                    f"{factor.name} is computed afresh from the new rows, as in patsy, so it does "
+                    "not mean what it did in the fit. Use center(), standardize() or fixed cut "
+                    "points.",
+                    InputWarning,
+                )
         try:
             return _fill(replace(self.design, factors=factors), sample), sample
         except DataError:
@@ -141,7 +152,7 @@ def _fill(design: Design, sample: Sample) -> Array:
     for label in design.labels:
         if label not in sample.frame.columns:
             raise sample.no_column(label)
-    part, labels = Part(0, sample.frame), design.labels
+    part, labels = Part(0, sample.frame), design.needs
     fill = design.filler_with_gaps(part, Selection(present(part, labels)), "new")
     return fill(np.arange(len(sample.frame)))
 

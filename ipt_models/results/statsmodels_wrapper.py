@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.iolib import summary2
 from statsmodels.iolib.smpickle import load_pickle
@@ -16,9 +15,11 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..blocks.block import Array
 from ..data.scope import Scope
+from ..diagnostics.reliability import widening_note
 from ..errors import DataError, check_fraction
 from .files import write_whole
 from .first_stage import FirstStage
+from .freedom import law
 from .inference import Inference, chi_squared_test
 from .ledger import Ledger
 from .prediction import Prediction, Predictor
@@ -50,12 +51,12 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
     def __init__(
         self, model: Any, params: Array, covariance: Array, facts: dict[str, Any], ledger: Ledger
     ) -> None:
-        self._results = Inference(model, params, covariance, facts)
+        self._results = Inference(model, params, covariance, facts, ledger)
         self._facts, self._ledger = facts, ledger
 
     def __dir__(self) -> list[str]:
         names = {*dir(self._results), *object.__dir__(self)} - {"llf"}
-        return sorted(names - ({"resid"} if self.model.predictor is None else set()))
+        return sorted(names - (set() if self._facts["has_residuals"] else {"resid"}))
 
     def _twin(self) -> "Results":
         """A shallow copy; `copy` would go through the saved format."""
@@ -84,6 +85,32 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         chosen = [names.index(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()]
         table = self.cov_params(**options).iloc[chosen, chosen]
         return table if np.ndim(column) else table.iloc[0, 0]
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Intervals for the coefficients, which cover with probability 1 − `alpha`.
+
+        Examples
+        --------
+        >>> ipt("IQ ~ 1", card, balance="educ").fit("small_sample").conf_int().round(1)
+                      0     1
+        Intercept  ...
+        """
+        table = pd.DataFrame(self._results.conf_int(alpha), index=self.model.exog_names)
+        return table if cols is None else table.iloc[np.atleast_1d(cols)]
+
+    @property
+    def df_params(self) -> pd.Series:
+        """Each coefficient's degrees of freedom; infinite where its tests use the normal.
+
+        Examples
+        --------
+        >>> ipt("lwage ~ IQ", card, balance="educ + lwage").fit("small_sample").df_params.round()
+        Intercept    ...
+        """
+        df = self._results._df()
+        return pd.Series(
+            np.inf if df is None else df, self.model.exog_names, dtype=float, copy=True
+        )
 
     @property
     def fittedvalues(self) -> Any:
@@ -204,8 +231,7 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
             transform = False
         matrix, index, labels = self._index(exog, transform, offset, Scope.of_caller())
         errors = np.sqrt(((matrix @ self._results.cov_params()) * matrix).sum(axis=1).clip(0))
-        law = stats.t(self.df_resid_inference) if self.use_t else stats.norm
-        return Prediction(index, errors, predictor.link, law, labels)
+        return Prediction(index, errors, predictor.link, law(self._results._df(matrix)), labels)
 
     def _predictor(self) -> Predictor:
         if self.model.predictor is None:
@@ -238,9 +264,8 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         names = self.model.exog_names if xname is None else xname
         if len(names) != len(self.params):
             raise DataError(f"xname has {len(names)} names for {len(self.params)} coefficients.")
-        freedom = self.df_resid_inference if self.use_t else None
         table = coefficient_grid(
-            names, self.params, self.bse, check_fraction("alpha", alpha), freedom
+            names, self.params, self.bse, check_fraction("alpha", alpha), self._results._df()
         )
         return Report([self._header(yname, title), table], self._notes)
 
@@ -265,7 +290,14 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
 
     @property
     def _notes(self) -> list[str]:
-        return self._ledger["description"]["notes"] + self._facts["notes"]
+        notes = self._ledger["description"]["notes"] + self._facts["notes"]
+        if self._facts["df_params"] is not None or (check := self._ledger["small_sample"]) is None:
+            return notes
+        shown = np.ptp(self._results.conf_int(), axis=1) / 2
+        wider = widening_note(
+            self.model.exog_names, self._results.params, shown, check["half_widths"]
+        )
+        return list(dict.fromkeys(notes + wider + check["doubts"]))
 
     def _header(self, yname: str | None, title: str | None) -> Grid:
         facts, described = self._facts, self._ledger["description"]
@@ -275,6 +307,13 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
             *described["counts"],
             ("Clusters", ", ".join(map(str, facts["clusters"])) or "none"),
         ]
+        for arm, count in (clusters := facts["effective_clusters"]).items():
+            right.append(
+                (
+                    "Effective clusters" if len(clusters) == 1 else f"Eff. clusters, {arm}",
+                    f"{count:.1f}",
+                )
+            )
         right += [("Strata", str(facts["strata"]))] * bool(facts["strata"])
         right += [("Passes over the data", str(facts["passes"]))] * bool(facts["passes"])
         return header_grid(left, right, title or f"{facts['method']} Results")
@@ -296,13 +335,15 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         True
         """
         self._ledger = Ledger(None, self._ledger.complete(per_row=False))
+        self._results._ledger = self._ledger
         self._results.model = self.model.without_data(self.nobs)
         self._facts = self._facts | {"cov_kwds": {}}
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open file, as plain versioned data in a pickle.
 
-        If the write fails, an earlier file at that path stays as it was.
+        As in statsmodels, `remove_data` also strips these results, once they are written. If the
+        write fails, an earlier file at that path stays as it was.
 
         Examples
         --------
@@ -316,7 +357,8 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         if remove_data:
             saved.remove_data()
         write_whole(saved, fname)
-        self.__dict__.update(saved.__dict__)
+        if remove_data:
+            self.remove_data()
 
     @classmethod
     def load(cls, fname: Any) -> "Results":

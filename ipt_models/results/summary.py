@@ -93,11 +93,11 @@ def coefficient_grid(
     params: Any,
     errors: Any,
     alpha: float,
-    freedom: float | None,
+    df: Any,
     title: str = "",
 ) -> Grid:
-    """`freedom` chooses Student's t in place of the normal."""
-    law, letter = (stats.norm, "z") if freedom is None else (stats.t(freedom), "t")
+    """`df` chooses Student's t in place of the normal. If it differs by row, it gets a column."""
+    law, letter = (stats.norm, "z") if df is None else (stats.t(df), "t")
     params, errors = np.asarray(params), np.asarray(errors)
     with np.errstate(all="ignore"):
         ratios, reach = params / errors, law.isf(alpha / 2) * errors
@@ -131,6 +131,9 @@ def coefficient_grid(
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
     ]
+    if np.ndim(df):
+        rows = [[*row[:4], f"{each:.1f}", *row[4:]] for row, each in zip(rows, df, strict=True)]
+        header.insert(4, "df")
     return Grid(rows, header, title)
 
 

@@ -12,9 +12,9 @@ from ..data.scope import Scope
 from ..diagnostics import plots
 from ..diagnostics.balance import balance_table, comparison_table
 from ..diagnostics.distributions import Distribution, as_points
-from ..engine.bias import higher_order_bias
-from ..errors import DataError, check_choice
+from ..errors import DataError, check_choice, check_fraction
 from ..estimation.fit import Fit
+from ..inference.bias import higher_order_bias
 from ..notes import InputWarning, warn
 from .bootstrap import Bootstrap
 from .ledger import Ledger
@@ -105,7 +105,9 @@ class WeightedResults:
     def _distribution(self, variable: str, scope: Scope, target: bool) -> Distribution:
         return _distribution(self._ledger.fit, variable, scope, target)
 
-    def cdf(self, variable: str, points: Any, *, target: bool = False) -> pd.DataFrame:
+    def cdf(
+        self, variable: str, points: Any, *, target: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The distribution function that each arm's weights imply, with standard errors.
 
         Parameters
@@ -116,12 +118,15 @@ class WeightedResults:
         target : bool
             Add the target's own distribution, of a variable that every row has. Under AST this is
             the efficient estimate, the paper's eq. (7).
+        alpha : float
+            The level of the intervals that a ``"small_sample"`` fit adds.
 
         Returns
         -------
         DataFrame
             A row for each point. A column for each arm, and ``difference`` for the later of two
-            arms less the earlier, each followed by its ``_se``.
+            arms less the earlier, each followed by its ``_se``. Under ``"small_sample"`` each
+            also has ``_df``, ``_lower`` and ``_upper``.
 
         Examples
         --------
@@ -132,9 +137,13 @@ class WeightedResults:
         500.0    0.527       0.016     0.67       0.018       0.143          0.021
         """
         points = as_points("points", points)
-        return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).cdf(points)
+        return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).cdf(
+            points, check_fraction("alpha", alpha)
+        )
 
-    def quantiles(self, variable: str, levels: Any, *, target: bool = False) -> pd.DataFrame:
+    def quantiles(
+        self, variable: str, levels: Any, *, target: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Each arm's quantiles, laid out as :meth:`cdf`. The errors use a kernel density.
 
         Examples
@@ -145,7 +154,7 @@ class WeightedResults:
         """
         levels = as_points("levels", levels)
         return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).quantiles(
-            levels
+            levels, check_fraction("alpha", alpha)
         )
 
     def bootstrap(
@@ -191,7 +200,7 @@ class WeightedResults:
         [0.01, -0.01]
         """
         fit = self._ledger.fit
-        system = fit.saddle or fit.system
+        system = fit.estimated
         if not system.terms[0].condition.smooth:
             raise DataError("The higher-order bias needs a smooth moment, and a quantile's is not.")
         if system.metric is not None:

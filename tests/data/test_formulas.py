@@ -179,6 +179,47 @@ def test_a_power_that_vanishes_warns(data, term):
         im.att("y ~ d", data, balance=f"x + {term}")
 
 
+@pytest.mark.parametrize("left", ["y - x", "(y - x)", "y/w"])
+def test_arithmetic_on_the_left_needs_i(data, left):
+    with pytest.raises(DataError, match=r"write I\("):
+        im.ate(f"{left} ~ d", data, balance="z")
+
+
+@pytest.mark.parametrize("dtype", [float, "Int64"])
+def test_terms_that_handle_gaps_see_them(data, dtype):
+    data["v"] = data.age.where(data.seen).astype(dtype)
+    filled = data.assign(gap=~data.seen, zeroed=data.age * data.seen)
+    assert_same(
+        im.ate("v.isna() ~ d", data, balance="x").fit(),
+        im.ate("gap ~ d", filled, balance="x").fit(),
+    )
+    assert_same(
+        im.ate("y ~ d", data, balance="v.fillna(0) + np.isnan(v)", domain="v.notna()").fit(),
+        im.ate("y ~ d", filled, balance="zeroed + gap", domain="seen").fit(),
+    )
+
+
+@pytest.mark.parametrize(
+    ("term", "doubt"),
+    [
+        ("I(region == 'East')", "never 'East'"),
+        ("I(region != 1)", "never 1"),
+        ("I(level == '1')", "holds numbers"),
+        ("region.isin(['west', 'East'])", "never 'East'"),
+        ("I(answer == 'Yes')", "'Refused' counts as an answer"),
+    ],
+)
+def test_comparisons_that_miss_their_mark(data, term, doubt):
+    data["answer"] = np.array(["Yes", "No", "Refused"])[data.level]
+    with pytest.warns(InputWarning, match=doubt):
+        im.ate("y ~ d", data, balance=term)
+
+
+def test_predicting_with_a_term_of_the_whole_column_warns(data):
+    with pytest.warns(InputWarning, match="afresh"):
+        im.ipt("gappy ~ I(x - x.mean())", data, balance="z").fit().predict({"x": [1.0]})
+
+
 def test_operators_that_are_meant_stay_quiet(data):
     terms = "(x + z)**2 + I(age**2) + I(x*x) + np.log(w):x + I((x > 0) ^ (z > 0))"
     assert np.isfinite(CALLS["att"](data, terms).fit().bse).all()

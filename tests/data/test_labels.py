@@ -78,6 +78,18 @@ def test_the_named_reference_of_several_is_the_control(data):
         im.atc("y ~ level", coded, balance="x")
 
 
+def test_treated_reaches_the_formula_from_an_array(data):
+    coded = labelled(data, [2, 1])
+    result = im.att("y ~ d", coded, balance="x", treatment=coded.d.to_numpy(), treated=1).fit()
+    assert_same(result, im.att("y ~ d", data, balance="x").fit())
+
+
+def test_clusters_of_two_types_are_refused(data):
+    mixed = data.cluster.astype(object).where(data.side, data.cluster.astype(str))
+    with pytest.raises(DataError, match="text and as numbers"):
+        im.ate("y ~ d", data, balance="x").fit("cluster", {"groups": mixed})
+
+
 def test_faulty_choices_of_the_treated(data):
     coded = labelled(data, ["placebo", "drug"])
     with pytest.warns(InputWarning, match="not the sign.*treated="):
@@ -114,6 +126,9 @@ def did_with(data, periods, panel, **options):
         ("Q4 2019", "Q1 2020"),
         ("12/1/2019", "03/1/2020"),
         ("9", "10"),
+        ("FY99", "FY00"),
+        ("122019", "012020"),
+        ("Q4", "Q1"),
         ("a", "b"),
     ],
 )

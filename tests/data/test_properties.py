@@ -11,6 +11,7 @@ import ipt_models as im
 
 from ..support import CALLS, assert_same, make_data
 
+pytestmark = pytest.mark.filterwarnings("ignore::ipt_models.InferenceWarning")
 OURS = (im.DataError, im.OverlapError, im.ConvergenceError)
 
 

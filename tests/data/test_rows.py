@@ -44,9 +44,9 @@ def test_what_is_no_mask(data):
     with pytest.raises(DataError, match="missing values"):
         im.ipt("y ~ 1", data, balance="1", subset=data.d.where(data.seen))
     with pytest.warns(InputWarning, match="1 repeat"):
-        assert im.ipt("y ~ 1", data, balance="1", subset=[5, 6, 6, 7]).fit().nobs == 4
+        assert im.ipt("y ~ 1", data, balance="1", subset=[5, 6, 6, 7, 8]).fit().nobs == 5
     with pytest.raises(DataError, match="domain has 0 rows"):
-        im.ipt("y ~ 1", data, balance="1", domain="region == 'East'")
+        im.ipt("y ~ 1", data, balance="1", domain="age > 99")
 
 
 @pytest.mark.parametrize(
@@ -88,6 +88,7 @@ def test_a_subgroup_keeps_the_whole_design(survey, way, clustered, lazy):
     assert result.bse.item() == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:An arm has only")
 def test_the_bootstrap_keeps_the_whole_design(survey):
     fits = [
         im.ipt("y ~ 1", survey, balance="1", **{way: "inside"}).fit(*DESIGN)

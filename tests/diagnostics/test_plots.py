@@ -41,8 +41,8 @@ def test_the_distribution_moves_to_its_target(data, variable):
     means = {
         line.get_gid(): np.average(line.get_xdata(), weights=line.get_ydata()) for line in ax.lines
     }
-    assert means["control, after"] == pytest.approx(means["target"], abs=0.02)
-    assert means["control, before"] < means["target"] - 0.05
+    assert means["control, weighted"] == pytest.approx(means["target"], abs=0.02)
+    assert means["control, unweighted"] < means["target"] - 0.05
 
 
 def test_labels_are_not_read_as_mathematics(data):

@@ -69,6 +69,8 @@ def test_joint_cells(data, form, margin):
         ({"region": {"north": 30, "west": 50}}, "leave out 'east'"),
         ({"region": {"north": 0.3}}, "leave out 'east', 'west'"),
         ({"region": {"eats": 0.2, "north": 0.3, "west": 0.5}}, "misspelt. Did you mean 'east'"),
+        ({"region": {"east": 20, "north": 30, "west": 50, "Total": 100}}, "include a total"),
+        ({"side:C(d)": {False: {0: 35, 1: 65}, True: {0: 52, 1: 48}}}, "within each level"),
         ({"side": 60}, "cannot be 60"),
         ({"d": {0: 0.5, 1: 0.5}}, r"write C\(d\)"),
         (

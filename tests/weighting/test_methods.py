@@ -133,8 +133,22 @@ def test_imputation_is_the_mean_of_fitted_values(data):
         return times(data.w, np.hstack(parts))
 
     assert_matches_stack(
-        im.impute("gappy ~ 1", data, balance="x + z", weights="w").fit(), moments, [0] * 3
+        im.impute("gappy ~ 1", data, balance="x + z", weights="w").fit(),
+        moments,
+        [0] * 3,
+        leverage=False,
     )
+
+
+def test_imputation_as_weights(data):
+    t, x = design(data, "x", "z"), design(data, "x")
+
+    def moments(theta):
+        w = data.seen * (t @ theta[:3])
+        return times(data.w, np.hstack([times(w - 1, t), times(w * (data.y - x @ theta[3:]), x)]))
+
+    result = im.impute("gappy ~ x", data, balance="x + z", weights="w").fit()
+    assert_matches_stack(result, moments, [1, 0, 0])
 
 
 @pytest.mark.parametrize("method", ["ipw", "aipw"])
@@ -149,7 +163,7 @@ def test_known_propensity(data, method):
         return np.column_stack([least_squares(data, data.seen, t, theta[:2]), mean])
 
     result = getattr(im, method)("gappy ~ 1", data, balance="x", known_propensity="p").fit()
-    assert_matches_stack(result, moments, [0, 0])
+    assert_matches_stack(result, moments, [0, 0], leverage=False)
 
 
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
@@ -208,7 +222,10 @@ def test_doubly_robust_att(data):
         return np.column_stack([*parts, untreated, data.d * (data.y - theta[6] - theta[7])])
 
     assert_matches_stack(
-        im.att("y ~ d", data, balance="x + z", method="aipw").fit(), moments, [0] * 6
+        im.att("y ~ d", data, balance="x + z", method="aipw").fit(),
+        moments,
+        [0] * 6,
+        leverage=False,
     )
 
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..blocks.block import Array, Block
-from .covariance import Dependence
-from .stage import Solution
-from .system import FINAL, Influence, System
+from ..engine.stage import Solution
+from ..engine.system import FINAL, Influence, System
+from .dependence import Dependence
 
 # In standard errors. The moments are nearly quadratic on that scale, so this loses little.
 STEP = 0.01

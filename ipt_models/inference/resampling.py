@@ -7,16 +7,33 @@ import numpy as np
 from ..blocks.block import Array, Block
 from ..blocks.local import LocalRows
 from ..blocks.rows import Rows
-from ..engine.covariance import Dependence
+from .dependence import Dependence
 
 SCHEMES = ("exponential", "resample")
+
+
+def reweighted(rows: Rows, factors: Array) -> Rows:
+    """With a factor for each row, block after block. Rows that get zero are gone."""
+    assert isinstance(rows, LocalRows)
+    changed, start = [], 0
+    for block in rows.blocks("A refit"):
+        factor, start = factors[start : start + len(block)], start + len(block)
+        if factor.all():
+            changed.append(block.reweighted(factor))
+        elif factor.any():
+            changed.append(block.reweighted(factor).take(np.flatnonzero(factor)))
+    return LocalRows(rows.source, changed)
 
 
 class Resampler:
     """Each way of clustering gets its own multipliers, and a row gets their product."""
 
     def __init__(self, blocks: Sequence[Block], dependence: Dependence, scheme: str) -> None:
-        self.scheme, self.stratified = scheme, dependence.stratum is not None
+        # Strata and clusters can be few, so there the draws are scaled up as the sandwich is.
+        self.scheme, self.scaled = (
+            scheme,
+            dependence.stratum is not None or len(dependence.clusters) == 1,
+        )
         samples = np.concatenate([np.full(len(block), block.sample) for block in blocks])
         key = dependence.stratum
         strata = samples if key is None else np.concatenate([block[key] for block in blocks])
@@ -36,27 +53,18 @@ class Resampler:
             self.ways.append((unit_of_row + skipped[own][unit_of_row], sizes))
 
     def apply(self, rows: Rows, random: np.random.Generator) -> Rows:
-        assert isinstance(rows, LocalRows)
         factors = [self._multipliers(sizes, random)[units] for units, sizes in self.ways]
-        every = factors[0] if len(factors) == 1 else factors[0] * factors[1]
-        drawn, start = [], 0
-        for block in rows.blocks("The bootstrap"):
-            factor, start = every[start : start + len(block)], start + len(block)
-            if self.scheme == "exponential" or factor.all():
-                drawn.append(block.reweighted(factor))
-            elif factor.any():
-                drawn.append(block.reweighted(factor).take(np.flatnonzero(factor)))
-        return LocalRows(rows.source, drawn)
+        return reweighted(rows, factors[0] if len(factors) == 1 else factors[0] * factors[1])
 
     def _multipliers(self, sizes: Array, random: np.random.Generator) -> Array:
-        """They average one in each stratum. Strata can be tiny, so there they are scaled to give
-        the variance that n/(n − 1) gives the analytic errors (Rao and Wu's rule, if resampling)."""
-        if self.scheme == "exponential" and not self.stratified:
+        """They average one in each stratum. If scaled, they give the variance that n/(n − 1) gives
+        the analytic errors (Rao and Wu's rule, if resampling)."""
+        if self.scheme == "exponential" and not self.scaled:
             each = [random.standard_exponential(count) for count in sizes]
             return np.concatenate([draws * (len(draws) / draws.sum()) for draws in each])
         starts, size = sizes.cumsum() - sizes, np.repeat(sizes, sizes)
         if self.scheme == "resample":
-            picks = sizes - self.stratified
+            picks = sizes - (self.scaled & (sizes > 1))
             chosen = np.repeat(starts, picks) + random.integers(np.repeat(sizes, picks))
             draws = np.bincount(chosen, minlength=len(size)).astype(float)
         else:

@@ -1,0 +1,176 @@
+"""HC2, HC3 and the small-sample rule, from each unit's influence with and without its leverage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import Array, Block
+from ..blocks.rows import Rows
+from ..engine.system import Influence, System
+from ..errors import listing, plural
+from .dependence import Covariance, Dependence, OfUnits, RowValues, UnitTotal, products
+from .leverage import DELETED, PIVOTAL, PLAIN, unit_influences
+
+# The small-sample influence is this far from a to b. The manual's coverage table is the evidence.
+SHARE = 5 / 8
+# Up to this many parameters, fourth moments are kept, and any contrast needs no further pass.
+MOST_KEPT = 16
+
+
+def _small_sample(block: Block) -> Array:
+    return (1 - SHARE) * block[PLAIN] + SHARE * block[DELETED]
+
+
+@dataclass
+class Leverages:
+    """A system's units, for each way of clustering. Estimates are `combinations` of its parameters
+    in their basis, or of what `on` gives."""
+
+    system: System
+    dependence: Dependence
+    n_rows: int
+    on: Influence | None = None
+
+    @cached_property
+    def units(self) -> list[Rows]:
+        return [
+            unit_influences(self.system, self.dependence, way.clusters, self.on)
+            for way in self.dependence.ways
+        ]
+
+    def _totals(self, values: RowValues, statistic: OfUnits) -> list[UnitTotal]:
+        return [self.dependence.total(rows, values, statistic, ()) for rows in self.units]
+
+    def _covariance(self, totals: Sequence[UnitTotal], matrices: Sequence[Array]) -> Covariance:
+        each = [total._replace(value=m) for total, m in zip(totals, matrices, strict=True)]
+        return self.dependence.combine(each, self.n_rows)._replace(doubts=self.doubts)
+
+    def hc2(self, combinations: Array) -> Covariance:
+        size = len(combinations)
+        totals = self._totals(
+            lambda block: np.hstack([block[key] @ combinations.T for key in (PLAIN, DELETED)]),
+            products,
+        )
+        crosses = [total.value[:size, size:] for total in totals]
+        return self._covariance(totals, [(cross + cross.T) / 2 for cross in crosses])
+
+    def hc3(self, combinations: Array) -> Covariance:
+        totals = self._totals(lambda block: block[DELETED] @ combinations.T, products)
+        return self._covariance(totals, [total.value for total in totals])
+
+    def small_sample(self, combinations: Array) -> Covariance:
+        def moments(totals: Array, counts: Array | None) -> tuple[Array, Array]:
+            return products(totals, counts), _sum(np.square(totals * totals), counts)
+
+        # Scaled first, so that fourth powers cannot overflow.
+        scale = np.abs(combinations).max(axis=1, initial=1e-300)
+        unit = combinations / scale[:, None]
+        totals = self._totals(lambda block: _small_sample(block) @ unit.T, moments)
+        factors = [1 if t.strata else t.units / max(t.units - 1, 1) for t in totals]
+        matrices = [
+            f * t.value[0] * np.outer(scale, scale) for f, t in zip(factors, totals, strict=True)
+        ]
+        each = [
+            satterthwaite(1, _ratio(t.value[1], t.value[0].diagonal() ** 2), _most(t))
+            for t in totals[:2]
+        ]
+        return self._covariance(totals, matrices)._replace(df_each=np.min(each, axis=0))
+
+    def joint_df(self, contrasts: Array) -> Array:
+        """Degrees of freedom for each of a stack of contrast matrices, on the basis."""
+        squares = self._totals(_small_sample, products)[:2]
+        each = []
+        for rows, total in zip(self.units, squares, strict=False):
+            roots = standardised(contrasts, total.value)
+
+            def fourth(totals: Array, counts: Array | None, roots: Array = roots) -> Array:
+                return np.array(
+                    [_sum(np.square(totals @ root.T).sum(axis=1) ** 2, counts) for root in roots]
+                )
+
+            found = self.dependence.total(rows, _small_sample, fourth, ()).value
+            each.append(satterthwaite(contrasts.shape[1], found, _most(total)))
+        return np.min(each, axis=0)
+
+    def fourth_moments(self, size: int) -> list[dict[str, Any]] | None:
+        """As plain data, what `kept_df` needs; None if there are too many parameters."""
+        if size > MOST_KEPT:
+            return None
+        first, second = np.triu_indices(size)
+
+        def moments(totals: Array, counts: Array | None) -> tuple[Array, Array]:
+            return products(totals, counts), products(totals[:, first] * totals[:, second], counts)
+
+        totals = self._totals(_small_sample, moments)[:2]
+        return [{"second": t.value[0], "fourth": t.value[1], "most": _most(t)} for t in totals]
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """Names the units of leverage one."""
+        found = []
+        for way, rows in zip(self.dependence.ways[:2], self.units, strict=False):
+            if count := rows.total(lambda block: int(block[PIVOTAL].sum())):
+                noun = "cluster" if way.clusters else "row"
+                found.append(
+                    f"Leverage is one for {plural(count, noun)}: "
+                    f"{self._names(rows, way.clusters, count)}. Each is the only {noun} to "
+                    f"determine some coefficient, as the only complete {noun} of a category is, "
+                    "so no standard error can count its variation. Merge rare levels or drop "
+                    "terms."
+                )
+        return tuple(found)
+
+    def _names(self, rows: Rows, clusters: Sequence[str], count: int) -> str:
+        if clusters:
+            labels = rows.total(lambda block: list(block[clusters[0]][block[PIVOTAL]]))
+            names = [self.dependence.name(clusters[0], label) for label in labels[:8]]
+            return ", ".join(names) + " and more" * (count > 8)
+        pivotal = rows.map(
+            lambda b: b.take(np.flatnonzero(b[PIVOTAL])) if b[PIVOTAL].any() else None
+        )
+        index = pivotal.per_row(lambda block: block.weight, ["row"], None).index
+        return "at index " + listing((index if rows.source.in_memory else index.compute()).tolist())
+
+
+def kept_df(moments: Sequence[dict[str, Any]], contrasts: Array) -> Array:
+    """As `Leverages.joint_df`, from `Leverages.fourth_moments`."""
+    first, second = np.triu_indices(contrasts.shape[2])
+    each = []
+    for way in moments:
+        roots = standardised(contrasts, way["second"])
+        forms = np.einsum("sqi,sqi->si", roots[:, :, first], roots[:, :, second]) * (
+            2 - (first == second)
+        )
+        fourth = np.einsum("si,si->s", forms @ way["fourth"], forms)
+        each.append(satterthwaite(contrasts.shape[1], fourth, way["most"]))
+    return np.min(each, axis=0)
+
+
+def standardised(contrasts: Array, covariance: Array) -> Array:
+    """Each matrix of contrasts, mixed so that their covariance is the identity."""
+    errors = np.sqrt(np.einsum("sqi,ij,sqj->sq", contrasts, covariance, contrasts).clip(0))
+    contrasts = np.nan_to_num(contrasts) / np.where(errors > 0, errors, np.inf)[:, :, None]
+    values, vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.transpose(0, 2, 1))
+    scales = np.where(values > 1e-12, values, np.inf) ** -0.5
+    return (vectors * scales[:, None]).transpose(0, 2, 1) @ contrasts
+
+
+def satterthwaite(count: int, fourth: Array, most: int) -> Array:
+    """For `count` contrasts whose standardised influences z have Σ|z|⁴ = `fourth`. If they are
+    normal, this is about the number of units."""
+    return np.minimum(count * (count + 2) / np.maximum(fourth, 1e-300), most)
+
+
+def _sum(values: Array, counts: Array | None) -> Array:
+    return values.sum(axis=0) if counts is None else counts @ values
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def _most(total: UnitTotal) -> int:
+    return max(total.units - max(total.strata, 1), 1)
