@@ -3,15 +3,20 @@ VENV ?= .venv
 # Extra requirements, such as PINS="statsmodels==0.14.* pandas==2.*".
 PINS ?=
 BIN = $(VENV)/bin
+# Each worker has a core of its own, so the linear algebra must not start threads too.
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: example test lint docs benchmark coverage replicate
+.PHONY: example test simulations lint docs benchmark coverage replicate
 .PRECIOUS: $(VENV)/has-%
 
 example: $(VENV)/has-examples
 	$(BIN)/python examples/card.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q
+	$(PYTEST) -m "not simulation"
+
+simulations: $(VENV)/has-test
+	$(PYTEST) -m simulation
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

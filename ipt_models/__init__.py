@@ -1,5 +1,6 @@
 """Moment condition models with missing data, nonrandom treatment or two samples."""
 
+from . import saved as saved
 from .errors import ConvergenceError, DataError, OverlapError
 from .models.calibration import calibrate
 from .models.differences import did

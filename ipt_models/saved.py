@@ -4,68 +4,65 @@ Every saved file names `ipt_models.saved.restore`, so that function must never m
 is saved, raise VERSION, and have `restore` upgrade the older records.
 """
 
+import copyreg
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from .calls.call import Call
+from .calls.model import MomentModel
 from .data.coding import Coding
 from .data.design import Design
 from .data.formula import Factor
 from .data.frames import is_dask
 from .data.scope import Scope
 from .data.transforms import Transform
+from .diagnostics.reliability import SmallSampleCheck
 from .errors import DataError
 from .estimation.fit import Fit
-from .estimation.setup import Setup
-from .models import calibration, differences, effects, missing, refreshment, two_samples
+from .estimation.options import FitOptions
+from .inference.corrections import FourthMoments
 from .models.missing import AIPW, IPT, IPW, Imputation
-from .models.model import FIT_KEYWORDS, MomentModel
-from .models.recipe import Recipe
+from .moments.family import for_prediction
 from .notes import InputWarning, quietly, warn
-from .plain import from_plain, to_plain
-from .results.ledger import Ledger
-from .results.prediction import LOST, Predictor
+from .results.estimates import Estimates
+from .results.figures import Figures, KeptMoments
+from .results.plain import from_plain, to_plain
+from .results.predictor import Predictor
 from .results.statsmodels_wrapper import Results
+from .results.summary import Description
 
 VERSION = 2
 CLASSES = {cls.__name__: cls for cls in (IPT, IPW, AIPW, Imputation, MomentModel)}
-MODULES = {
-    **dict.fromkeys(["ipt", "ipw", "aipw", "impute"], missing),
-    **dict.fromkeys(["ate", "att", "atc", "wate"], effects),
-    **dict.fromkeys(["combine", "tsiv"], two_samples),
-    "did": differences,
-    "calibrate": calibration,
-    "attrition": refreshment,
+# The figures that are records, which a file holds as tuples.
+_RECORDS: dict[str, Any] = {
+    "description": Description,
+    "small_sample": SmallSampleCheck,
+    "fourth_moments": lambda ways, to_user: KeptMoments([FourthMoments(*w) for w in ways], to_user),
 }
 
 
 def record(results: Results) -> dict[str, Any]:
     """The figures as they stand, and the public call that gives them again."""
-    model, recipe, facts = results.model, results.model.recipe, results._facts
-    call = None
-    if recipe is not None and not any(map(is_dask, recipe.frames.values())):
-        call = {
-            "function": recipe.function,
-            "formula": recipe.formula,
-            "frames": recipe.frames,
-            "arguments": recipe.arguments,
-            "names": recipe.scope.used,
-            "format": recipe.format or VERSION,
-        }
-    predictor = model.predictor
-    if predictor is not None and call is None:
-        predictor = predictor.without_rows(facts["nobs"])
+    model, estimates, predictor = results.model, results._estimates, results.model.predictor
+    call = (
+        None if model.call is None or any(map(is_dask, model.call.frames.values())) else model.call
+    )
+    if call is None:
+        estimates, predictor = (
+            estimates.without_rows(),
+            predictor and predictor.without_rows(estimates.nobs),
+        )
     content = {
         "class": next(base.__name__ for base in type(model).__mro__ if base in CLASSES.values()),
         "formula": model.formula,
         "outcome": model.endog_names,
         "names": model.exog_names,
-        "params": results.params.to_numpy(),
-        "covariance": results.cov_params().to_numpy(),
-        "facts": facts if call else facts | {"cov_kwds": {}},
-        "figures": results._ledger.complete(per_row=call is not None),
+        "estimates": vars(estimates) | {"options": vars(estimates.options)},
+        "figures": results._figures.complete(per_row=call is not None),
         "predictor": predictor and _record_predictor(predictor),
-        "call": call,
+        "call": call and _record_call(call),
     }
     return {"version": VERSION, "content": to_plain(content)}
 
@@ -77,32 +74,23 @@ def restore(saved: dict[str, Any]) -> Results:
             f"to {VERSION}. Upgrade it."
         )
     content = from_plain(saved["content"])
-    if saved["version"] < 2:
-        content["facts"] |= {
-            "notes": [],
-            "df_params": None,
-            "has_residuals": content["figures"].get("resid") is not None,
-            "effective_clusters": {},
-        }
-        content["figures"] |= {"small_sample": None, "fourth_moments": None}
-    call, facts, params = content["call"], content["facts"], content["params"]
-    recipe = call and Recipe(
-        call["function"], call["formula"], call["frames"], call["arguments"], Scope(call["names"])
-    )
-    if recipe:
-        recipe.scope.used, recipe.format = call["names"], call.get("format", 1)
+    if saved["version"] == 1:
+        _upgrade_from_1(content)
+    call, kept = content["call"] and _restore_call(content["call"]), content["estimates"]
+    estimates = Estimates(**kept | {"options": FitOptions(**kept["options"])})
     model = CLASSES[content["class"]].__new__(CLASSES[content["class"]])
-    model._prepare = _prepare_again
     predictor = content["predictor"] and _restore_predictor(content["predictor"])
-    model.outline(recipe, content["formula"], content["outcome"], content["names"], predictor)
+    model.outline(call, content["formula"], content["outcome"], content["names"], predictor)
+    figures = {
+        name: _RECORDS[name](*figure) if name in _RECORDS and figure is not None else figure
+        for name, figure in content["figures"].items()
+    }
 
     def refit() -> Fit:
         with quietly():
-            fit = model.fit(**{keyword: facts[keyword] for keyword in FIT_KEYWORDS})._ledger.fit
-        if (
-            np.abs(fit.params - params)
-            > 1e-4 * np.sqrt(content["covariance"].diagonal()) + 1e-9 * np.abs(params)
-        ).any():
+            fit = model.fit(**vars(estimates.options))._figures.fit
+        slack = 1e-4 * np.sqrt(estimates.covariance.diagonal()) + 1e-9 * np.abs(estimates.params)
+        if (np.abs(fit.params - estimates.params) > slack).any():
             warn(
                 "Refitting the saved data did not give the saved estimates, so this answer does "
                 "not describe them. A function or a rule for reading inputs has changed. Fit the "
@@ -111,20 +99,47 @@ def restore(saved: dict[str, Any]) -> Results:
             )
         return fit
 
-    ledger = Ledger(refit if recipe else None, content["figures"])
-    return Results(model, params, content["covariance"], facts, ledger)
+    return Results(model, estimates, Figures(refit if call else None, figures))
 
 
-def _prepare_again(recipe: Recipe) -> Setup:
-    if any(
-        part is LOST
-        for part in (recipe.formula, *recipe.arguments.values(), *recipe.scope.used.values())
-    ):
-        raise DataError(
-            "This needs to refit the model, which uses a function that could not be saved or "
-            "found. Define such functions at the top level of a module, or fit the model again."
-        )
-    return MODULES[recipe.function].prepare(recipe)
+# Results need not know of their format, which lies above the models that it rebuilds.
+copyreg.pickle(Results, lambda results: (restore, (record(results),)))
+
+
+def _upgrade_from_1(content: dict[str, Any]) -> None:
+    facts, figures = content["facts"], content["figures"]
+    options = {each.name: facts.pop(each.name) for each in fields(FitOptions)}
+    if options["cov_type"] != "cluster":
+        options["cov_kwds"].pop("groups", None)
+    content["estimates"] = {
+        "params": content["params"],
+        "covariance": content["covariance"],
+        "options": options,
+        "df": facts.pop("freedom"),
+        "df_params": None,
+        "effective_clusters": {},
+        "has_residuals": figures.get("resid") is not None,
+        "notes": [],
+        **facts,
+    }
+    figures["description"] = [figures["description"][key] for key in Description._fields]
+    figures |= dict.fromkeys(["small_sample", "fourth_moments", "rsquared"])
+    if predictor := content["predictor"]:
+        offset = predictor.pop("offset")
+        predictor |= {"offsets": {} if offset is None else {"offset": offset}, "rows": None}
+    if content["call"]:
+        content["call"]["format"] = 1
+
+
+def _record_call(call: Call) -> dict[str, Any]:
+    own = {name: getattr(call, name) for name in ("function", "formula", "frames", "arguments")}
+    return own | {"names": call.scope.used, "format": call.format or VERSION}
+
+
+def _restore_call(saved: dict[str, Any]) -> Call:
+    scope = Scope(saved["names"])
+    scope.used = saved.pop("names")
+    return Call(**saved, scope=scope)
 
 
 def _record_predictor(predictor: Predictor) -> dict[str, Any]:
@@ -149,8 +164,11 @@ def _record_predictor(predictor: Predictor) -> dict[str, Any]:
         "names": design.coding.names,
         "spans": design.coding.spans,
         "products": design.coding.products,
-        "link": predictor.link,
-        "offset": predictor.offset,
+        "family": predictor.family.name,
+        "link": predictor.family.link,
+        "outcome_levels": predictor.family.levels,
+        "exponentiated": predictor.family.exponentiated,
+        "offsets": predictor.offsets,
         "from_arrays": predictor.from_arrays,
         "rows": predictor.rows,
     }
@@ -165,5 +183,5 @@ def _restore_predictor(saved: dict[str, Any]) -> Predictor:
         factors, saved["levels"], Coding(saved["names"], saved["spans"], saved["products"])
     )
     return Predictor(
-        design, saved["link"], saved["offset"], saved["from_arrays"], saved.get("rows")
+        design, for_prediction(saved), saved["offsets"], saved["from_arrays"], saved["rows"]
     )

@@ -144,11 +144,13 @@ def assert_matches_stack(result, moments, start, clusters=None, leverage=True):
         a, b = (each[:, -count:] for each in one_step_influences(moments, root, labels))
         keywords = None if labels is None else {"groups": np.asarray(labels)}
         if labels is None or (
-            len(result.model.recipe.frames) == 1 and len(labels) == len(result.model.data.frame)
+            len(result.model.call.frames) == 1 and len(labels) == len(result.model.data.frame)
         ):
             with warnings.catch_warnings(action="ignore", category=im.InferenceWarning):
                 fits = [
-                    result.model.fit(kind, keywords, overidentified=result._facts["overidentified"])
+                    result.model.fit(
+                        kind, keywords, overidentified=result._estimates.options.overidentified
+                    )
                     for kind in ("HC2", "HC3")
                 ]
             for fit, expected in zip(fits, ((a.T @ b + b.T @ a) / 2, b.T @ b), strict=True):

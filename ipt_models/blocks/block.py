@@ -8,6 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# A column's name, a factor's level, and a pandas or Dask DataFrame or Series.
+Label: TypeAlias = Any
+Level: TypeAlias = Any
+Frame: TypeAlias = Any
 
 CONSTANT = "constant"
 
@@ -27,10 +31,12 @@ class Part:
 
 
 class Cell(NamedTuple):
-    """What all rows of a block share: a treatment level or sample, and whether they have gaps."""
+    """What all rows of a block share: a treatment level or sample, whether they have gaps, and
+    whatever else the steps of a problem must tell apart."""
 
     group: int
     complete: bool
+    pattern: int = 0
 
 
 @dataclass(slots=True)

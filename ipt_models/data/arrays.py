@@ -27,7 +27,12 @@ def add_columns(sample: Sample, argument: str, values: Any) -> Columns:
             number = 1 + sum(name != "const" for name, _ in named)
             ones = argument != "endog" and len(named) < number and pd.Series(column).eq(1).all()
             named.append(
-                ("const" if ones else letter + str(number) * (argument != "endog"), column)
+                (
+                    "const"
+                    if ones
+                    else letter + str(number) * (argument != "endog" or len(each) > 1),
+                    column,
+                )
             )
     if len(dict(named)) < len(named):
         raise DataError(f"The columns of {argument} must have distinct names.")

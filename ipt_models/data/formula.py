@@ -111,15 +111,15 @@ def _parse(text: str) -> patsy.ModelDesc:
             sys.setrecursionlimit(limit)
 
 
-def parse_model(text: Any) -> tuple[str, Terms]:
-    """The outcome's code and the regressors."""
+def parse_model(text: Any, most_outcomes: int = 1) -> tuple[list[str], Terms]:
+    """The outcomes' code and the regressors."""
     if not isinstance(text, str):
         raise DataError(f"The model must be a formula or a Moment, not {type(text).__name__}.")
-    refuse_arithmetic_outcome(text)
+    refuse_arithmetic_outcome(text, "-*/" + "+" * (most_outcomes == 1))
     left, right = parse_sides(text)
-    if len(left) != 1 or len(left[0]) != 1 or not right:
+    if not (0 < len(left) <= most_outcomes and right) or any(len(term) != 1 for term in left):
         raise DataError(f"The formula {text!r} must have one outcome, then ~, then the regressors.")
-    return left[0][0], right
+    return [code for (code,) in left], right
 
 
 def parse_terms(argument: str, text: Any, constant: bool = True) -> Terms:

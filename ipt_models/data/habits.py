@@ -83,10 +83,10 @@ def _outside_calls(text: str) -> str:
     return "".join(masked)
 
 
-def refuse_arithmetic_outcome(text: str) -> None:
+def refuse_arithmetic_outcome(text: str, operators: str) -> None:
     """On the left of ~, a formula would read a - b as a without the term b."""
     left = text[: _outside_calls(text).find("~")] if "~" in text else ""
-    if re.search(r"[-+*/]", _outside_calls(left)):
+    if set(operators) & set(_outside_calls(left)):
         raise DataError(
             f"The formula must have one outcome. For arithmetic, write I({left.strip()})."
         )

@@ -11,12 +11,12 @@ from ..blocks.rows import Rows
 from ..errors import DataError
 from ..notes import Notes
 from .columns import Column, clean, count, factorize
+from .dataset import Dataset
 from .frames import is_table
 from .layout import both
 from .levels import quoted, shown, spelling_doubts
 from .samples import Sample, as_frame
 from .strata import units_by_stratum
-from .table import Table
 
 STRATUM = "stratum"
 MOST_SPELT = 20_000
@@ -78,8 +78,8 @@ class Labels:
     In memory a block's labels are codes. A label in one sample never matches one in the other.
     """
 
-    def __init__(self, table: Table, given: Mapping[str, list[Any]]) -> None:
-        self.table, self.given = table, given
+    def __init__(self, table: Dataset, given: Mapping[str, list[Any]]) -> None:
+        self.dataset, self.given = table, given
         self._distinct: dict[tuple[str, int], pd.Index] = {}
         self._reader = _Reader(len(table.samples) > 1)
         for key, each in given.items():
@@ -102,7 +102,7 @@ class Labels:
 
     def gaps(self, notes: Notes) -> dict[Any, int]:
         """The number of rows in use that lack each label. Doubtful spellings go to `notes`."""
-        layout, reader = self.table.layout, self._reader
+        layout, reader = self.dataset.layout, self._reader
 
         def look(part: Part) -> tuple[dict[Any, int], dict[str, None]]:
             gaps, doubts = {}, []
@@ -123,7 +123,7 @@ class Labels:
                         doubts += spelling_doubts(name, distinct, ignore_case=key == STRATUM)[:1]
             return gaps, dict.fromkeys(doubts)
 
-        gaps, doubts = self.table.source.total(look, self.table.columns | self.columns)
+        gaps, doubts = self.dataset.source.total(look, self.dataset.columns | self.columns)
         for doubt in list(doubts)[: len(self.given)]:
             notes.warn(doubt)
         return {name: rows for name, rows in gaps.items() if rows}
@@ -143,8 +143,8 @@ class Labels:
 
     def name(self, key: str, label: Any) -> str:
         """A block's label as the user knows it."""
-        samples = self.table.samples
-        if not self.table.source.in_memory:
+        samples = self.dataset.samples
+        if not self.dataset.source.in_memory:
             return quoted(label.partition(":")[2] if len(samples) > 1 else label)
         position, number = divmod(int(label), 2)
         distinct = self._distinct.get((key, number))
@@ -157,15 +157,15 @@ class Labels:
 
     def design_sizes(self, cluster: str | None, notes: Notes) -> pd.Series | None:
         """Each stratum's number of units, counting those whose rows were all left out."""
-        samples = self.table.samples
-        if not (self.table.any_unused or any(s.outside is not None for s in samples)):
+        samples = self.dataset.samples
+        if not (self.dataset.any_unused or any(s.outside is not None for s in samples)):
             return None
         sizes = []
         for number, sample in enumerate(samples):
             strata = self.given[STRATUM][number]
             units = self.given[cluster][number] if cluster else None
             counts = units_by_stratum(sample, strata, units, notes)
-            if not self.table.source.in_memory:
+            if not self.dataset.source.in_memory:
                 labels = self._reader.tagged(counts.index, number)
             elif strata is None:
                 labels = np.array([number])

@@ -12,13 +12,14 @@ from ..data.formula import Formula
 from ..engine.condition import Term
 from ..engine.dual import ZERO
 from ..engine.roots import FinalEquations
-from ..engine.stage import State
+from ..engine.stage import RowFunction, State
 from ..engine.system import System
 from ..errors import DataError, listing
 from ..estimation.fit import Fit
 from ..moments.summaries import Means
 from ..weighting.balancing import unity
-from ..weighting.problem import BALANCE, Target
+from ..weighting.problem import Step
+from ..weighting.weights import StepWeights
 
 FURTHER = "further"
 
@@ -34,9 +35,8 @@ class Columns(NamedTuple):
     balanced: int
 
 
-def _columns(fit: Fit, further: Formula | None) -> Columns:
-    problem, rows = fit.setup.weighting.problem, fit.rows
-    basis = problem.terms[BALANCE].basis
+def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
+    rows, basis = fit.rows, step.balance.basis
     names, centre, loadings = basis.names[1:], basis.loadings[0, 1:], basis.loadings[1:, 1:]
     spread = np.linalg.norm(loadings, axis=0)
     if further is None:
@@ -44,12 +44,13 @@ def _columns(fit: Fit, further: Formula | None) -> Columns:
             rows, names, centre, spread, lambda b, key: b[key][:, 1:] @ loadings, len(names)
         )
 
-    if problem.goal_design != BALANCE:
+    if step.target.goal:
         raise DataError(
             "The target is known only for the balanced terms, so no others can be added."
         )
-    table = fit.setup.table
+    table = fit.estimator.dataset
     rows, design = table.attach(rows, FURTHER, further, range(len(table.samples)))
+    rows = rows.map(lambda block: block if block.cell in step.roles else None)
     new = [j for j, name in enumerate(design.names) if j and name not in names]
     total, weight = rows.total(lambda b: (b.weight @ b[FURTHER][:, new], b.weight.sum()))
     if gappy := [design.names[j] for j, value in zip(new, total, strict=True) if np.isnan(value)]:
@@ -66,14 +67,24 @@ def _columns(fit: Fit, further: Formula | None) -> Columns:
 
 
 def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
-    weighting, columns = fit.setup.weighting, _columns(fit, further)
-    problem, solutions, weight, target = (
-        weighting.problem,
-        fit.system.solutions,
-        fit.weight,
-        weighting.target,
+    """With several steps, each is compared with its own target, from the weights that it found."""
+    steps = fit.estimator.weighting.steps
+    if len(steps) == 1:
+        return _of_step(fit, steps[0], fit.weight, further)
+    return pd.concat(
+        {w.step.name: _of_step(fit, w, w.weight, further) for w in steps}, names=["step"]
     )
-    read, goal = columns.read, problem.goal_design
+
+
+def _of_step(
+    fit: Fit, weights: StepWeights, weight: RowFunction, further: Formula | None
+) -> pd.DataFrame:
+    step, solutions, columns = (
+        weights.step,
+        fit.system.solutions,
+        _columns(fit, weights.step, further),
+    )
+    read, goal, target, earlier = columns.read, step.goal, weights.target, weights.earlier
 
     def moments(values: Array, weights: Array, ones: Any = 1.0) -> tuple[float, Array, Array]:
         return (weights * ones).sum(), weights @ values, weights @ values**2
@@ -86,22 +97,22 @@ def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
                 read(block, goal), block.weight * wanted.value, block[goal][:, 0]
             )
         if (factor := weight(state)) is not ZERO:
-            values = read(block, BALANCE)
-            found[block.cell, "before"] = moments(values, block.weight)
-            found[block.cell, "after"] = moments(values, block.weight * factor.value)
+            values, role = read(block, step.balance.key), step.roles[block.cell]
+            found[role, "before"] = moments(values, block.weight * earlier(state).value)
+            found[role, "after"] = moments(values, block.weight * factor.value)
         return found
 
     found = columns.rows.total(sums)
     means = {key: first / total for key, (total, first, _) in found.items()}
     variances = {key: second / total - means[key] ** 2 for key, (total, _, second) in found.items()}
     # Known means come with no variance; a term may also be constant in the target.
-    varies = (variances["target"] > 1e-12 * columns.spread**2) & (goal == BALANCE)
+    varies = (variances["target"] > 1e-12 * columns.spread**2) & (not step.target.goal)
     reference = np.where(varies, variances["target"], np.nan)
     unit = np.where(varies, np.sqrt(reference), columns.spread)
     unit = np.where(unit > 1e-13 * np.abs(columns.centre), unit, np.inf)
     frames = {}
-    for arm in problem.arms:
-        own = {when: (arm.cell, when) for when in ("before", "after")}
+    for arm in step.arms:
+        own = {when: (arm.role, when) for when in ("before", "after")}
         table = {"target": columns.centre + means["target"]}
         table |= {when: columns.centre + means[key] for when, key in own.items()}
         table |= {f"std_diff_{w}": (means[key] - means["target"]) / unit for w, key in own.items()}
@@ -113,25 +124,25 @@ def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
 
 def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
     """The IPT paper's Table 4: means under the sampling weights alone."""
-    problem, columns = fit.setup.weighting.problem, _columns(fit, further)
-    if len(problem.groups) > 2 or problem.target in (Target.MEANS, Target.REFRESHMENT):
+    problem = fit.estimator.problem
+    step = problem.whole
+    if len(step.groups) > 2 or step.target.goal or len(problem.steps) > 1:
         raise DataError('layout="paper" compares complete with incomplete rows, or two groups.')
-    slots = {c: c.group if len(problem.groups) == 2 else int(c.complete) for c in problem.cells}
-    counts, weights = (
+    columns = _columns(fit, step, further)
+    slots = {c: c.group if len(step.groups) == 2 else int(c.complete) for c in step.cells}
+    counts, weights, _ = (
         np.bincount(list(slots.values()), each, 2)
-        for each in list(zip(*problem.cells.values(), strict=True))[:2]
+        for each in zip(*step.cells.values(), strict=True)
     )
     if not counts.all():
         raise DataError("Every row is complete, so there is nothing to compare.")
     width, read = len(columns.names), columns.read
-    terms = [Term(unity, Means(lambda block: read(block, BALANCE), slots, (2, width)))]
-    params = FinalEquations(terms, columns.rows, {}).solve(fit.choices.settings)
+    terms = [Term(unity, Means(lambda block: read(block, step.balance.key), slots, (2, width)))]
+    params = FinalEquations(terms, columns.rows, {}).solve(fit.options.settings)
     system = System(columns.rows, (), {}, terms, params)
     influence = system.influence(np.hstack([-np.eye(width), np.eye(width)]) @ system.bread)
     covariance = (
-        fit.choices.dependence.cross_products(columns.rows, influence, 2, problem.n_rows)
-        .checked()
-        .matrix
+        fit.dependence.cross_products(columns.rows, influence, 2, problem.n_rows).checked().matrix
     )
     others, ones = params.reshape(2, width) + columns.centre
     table = {

@@ -22,7 +22,7 @@ from ..moments.quantile import bandwidth, tie_doubts, weighted_quantiles
 from ..moments.summaries import Means, Quantiles, Summary
 from ..notes import InferenceWarning, warn
 from ..weighting.balancing import in_domain, only_in
-from ..weighting.problem import BALANCE, Arm
+from ..weighting.problem import Arm
 
 VARIABLE = "variable"
 
@@ -53,20 +53,24 @@ class Distribution:
 
     @classmethod
     def of(cls, fit: Fit, variable: Formula, samples: list[int], target: bool) -> "Distribution":
-        problem, [name] = fit.setup.weighting.problem, variable.factors
-        rows, design = fit.setup.table.attach(fit.rows, VARIABLE, variable, samples)
+        problem, [name] = fit.estimator.problem, variable.factors
+        rows, design = fit.estimator.dataset.attach(fit.rows, VARIABLE, variable, samples)
         if len(design.names) != 1 and design.levels.get(name) != [False, True]:
             raise DataError(f"{name!r} must be one column of numbers to have a distribution.")
-        gaps = rows.total(lambda b: {b.cell: b.inside * int(np.isnan(b[VARIABLE][:, 0]).sum())})
-        arms = [arm for arm in problem.arms if gaps[arm.cell] < problem.cells[arm.cell].inside]
-        if not arms or (count := sum(gaps[arm.cell] for arm in arms)):
+        gaps = rows.total(
+            lambda b: {
+                b.cell._replace(pattern=0): b.inside * int(np.isnan(b[VARIABLE][:, 0]).sum())
+            }
+        )
+        arms = [arm for arm in problem.arms if gaps[arm.role] < problem.tally(arm).inside]
+        if not arms or (count := sum(gaps[arm.role] for arm in arms)):
             where = plural(count, "weighted row") if arms else "every weighted row"
             raise DataError(
                 f"{name!r} is missing in {where}, so the weights do not describe it. "
                 "Fit a model in which it is the outcome."
             )
-        known = problem.goal_design == BALANCE and not (
-            any(gaps.values()) or fit.setup.table.domain_gaps
+        known = not (
+            problem.whole.target.goal or any(gaps.values()) or fit.estimator.dataset.domain_gaps
         )
         if target and not known:
             raise DataError(f"target=True needs {name!r} on every row, and a target made of rows.")
@@ -74,8 +78,11 @@ class Distribution:
 
     @property
     def sides(self) -> dict[str, RowFunction]:
-        weighting = self.fit.setup.weighting
-        sides = {arm.name: only_in(arm.cell, weighting.model_weight) for arm in self.arms}
+        weighting = self.fit.estimator.weighting
+        sides = {
+            arm.name: only_in(weighting.problem.whole.cells_of(arm.role), weighting.model_weight)
+            for arm in self.arms
+        }
         return sides | ({"target": in_domain(weighting.target)} if self.with_target else {})
 
     @property
@@ -133,11 +140,15 @@ class Distribution:
     def _terms(
         self, kind: Callable[..., Summary], read: Callable[[Block], Array], width: int
     ) -> list[Term]:
-        weighting, shape = self.fit.setup.weighting, (len(self.sides), width)
-        slots: dict[Cell, int] = {arm.cell: slot for slot, arm in enumerate(self.arms)}
+        weighting, shape = self.fit.estimator.weighting, (len(self.sides), width)
+        slots: dict[Cell, int] = {
+            c: self.arms.index(arm)
+            for c, arm in weighting.problem.arm_of.items()
+            if arm in self.arms
+        }
         terms = [Term(weighting.model_weight, kind(read, slots, shape))]
         if self.with_target:
-            slots = dict.fromkeys(weighting.problem.cells, len(self.arms))
+            slots = dict.fromkeys(weighting.problem.whole.cells, len(self.arms))
             terms.append(Term(in_domain(weighting.target), kind(read, slots, shape)))
         return terms
 

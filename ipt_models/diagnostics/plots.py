@@ -1,6 +1,7 @@
 """Plots. Series differ in marker or line as well as in colour (Okabe and Ito's palette)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -15,10 +16,11 @@ from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
 from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.links import LOGIT
-from ..weighting.methods import Method, plan
-from ..weighting.problem import Target
+from ..weighting.methods import InverseProbability
+from ..weighting.problem import Problem
+from ..weighting.weighting import Weighting
 from .distributions import Distribution
-from .weights import propensity_model
+from .weights import chances_of, propensity_model
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -102,9 +104,9 @@ def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) 
 @np.errstate(all="ignore")
 def plot_weights(fit: Fit, ax: Any) -> Any:
     blocks, samples = fit.rows.blocks("A plot of the weights"), {}
-    problem, solutions = fit.setup.weighting.problem, fit.system.solutions
+    problem, solutions = fit.estimator.problem, fit.system.solutions
     for arm in problem.arms:
-        own = [block for block in blocks if block.cell == arm.cell]
+        own = [block for block in blocks if problem.arm_of.get(block.cell) == arm]
         weights = np.concatenate([b.weight * fit.weight(State(b, solutions)).value for b in own])
         effective = weights.sum() ** 2 / (weights @ weights)
         label = f"{arm.name} ({len(weights):,} rows, effective {effective:,.0f})"
@@ -119,36 +121,38 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 
 @np.errstate(all="ignore")
 def plot_overlap(fit: Fit, ax: Any) -> Any:
-    weighting, rows, solutions = propensity_model(fit)
-    problem, found = weighting.problem, weighting.propensity()
-    pairwise = len(problem.groups) > 2 and weighting.likelihoods is None
-    if pairwise or (found is None and problem.target is not Target.MEANS):
+    weighting, solutions = propensity_model(fit)
+    step, found = weighting.lead.step, chances_of(weighting, solutions)
+    pairwise = len(step.groups) > 2 and weighting.lead.likelihoods is None
+    if pairwise or (found is None and not step.target.goal):
         # Imputation fits no propensity, and a tilt compares only two of several groups.
-        weighting = plan(problem, Method("ipw", LOGIT if pairwise else fit.setup.method.link))
-        assert weighting.likelihoods is not None
-        solutions = solve_stages(weighting.likelihoods.stages, rows, fit.choices.settings, {}, {})
-        found = weighting.propensity()
+        method = InverseProbability(LOGIT if pairwise else weighting.method.link)
+        weighting = Weighting(Problem.of(replace(step, after=0)), method)
+        solutions = solve_stages(weighting.stages, fit.rows, fit.options.settings, {}, {})
+        found = chances_of(weighting, solutions)
     if found is None:
         raise DataError("Linear calibration has no propensity, so there is no overlap to plot.")
     names, chances = found
-    blocks = [b for b in rows.blocks("An overlap plot") if problem.propensity_design in b.arrays]
-    by_group = len({block.cell.group for block in blocks}) > 1
+    blocks = sorted(fit.rows.blocks("An overlap plot"), key=lambda block: block.cell)
+    by_group = len(step.groups) > 1 and not step.target.goal
     pieces: dict[str, list[Array]] = {}
-    for block in sorted(blocks, key=lambda block: block.cell):
-        cell = block.cell
-        name = problem.groups[cell.group] if by_group else ("incomplete", "complete")[cell.complete]
-        values = chances(State(block, solutions))[:, -1]
-        pieces.setdefault(name, []).append(np.array([values, block.weight]))
+    for block in blocks:
+        if (values := chances(block)) is not None:
+            role = step.roles[block.cell]
+            name = (
+                step.groups[role.group] if by_group else ("incomplete", "complete")[role.complete]
+            )
+            pieces.setdefault(name, []).append(np.array([values[:, -1], block.weight]))
     samples = {name: (*np.hstack(each),) for name, each in pieces.items()}
     everything = np.concatenate([values for values, _ in samples.values()])
     ax = _axes(ax)
     _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, [0, 1]), 40))
-    event = names[-1] or (problem.groups[-1] if by_group else "complete")
+    event = names[-1] or (step.groups[-1] if by_group else "complete")
     return _finish(ax, f"Fitted probability: {event}", "Share of the group's rows")
 
 
 def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> Any:
-    weighting = distribution.fit.setup.weighting
+    weighting = distribution.fit.estimator.weighting
     curves: dict[str, tuple[tuple[Array, Array], dict[str, Any]]] = {}
     if distribution.target_known:
         curves["target"] = (
@@ -156,10 +160,14 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
             {"color": "0.7", "lw": 4},
         )
     for arm, (colour, _, line) in zip(distribution.arms, _styles(), strict=False):
-        before = distribution.sample(only_in(arm.cell, in_domain(unity)))
+        before = distribution.sample(
+            only_in(weighting.problem.whole.cells_of(arm.role), in_domain(unity))
+        )
         after = distribution.sample(distribution.sides[arm.name])
         if np.allclose(before[1], after[1]):
-            is_target = weighting.problem.is_its_own_target(arm) and arm not in weighting.tilts
+            is_target = (
+                weighting.problem.whole.is_its_own_target(arm) and arm not in weighting.lead.tilts
+            )
             if not (distribution.target_known and is_target):
                 curves[arm.name] = after, {"color": colour, "ls": line}
         else:

@@ -1,49 +1,74 @@
 """Whether the standard errors can be trusted: effective clusters, and what leverage would add."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from ..blocks.block import Array, Block
+from ..blocks.rows import Labelled
 from ..engine.dual import ZERO
 from ..engine.stage import State
-from ..errors import DataError
+from ..errors import DataError, listing
 from ..estimation.fit import Fit
+from ..moments.linear import Regression
 
 # With fewer effective clusters or rows than this in an arm, no correction gives its stated level.
 FEWEST_UNITS = 5
+FEWEST_FOR_A_TERM = 3.5
 NOTABLE_WIDENING = 1.05
 
 
-def effective_clusters(fit: Fit) -> dict[str, float]:
-    """For each arm, (ΣW)²/ΣW² of its clusters' total weights W; with two ways, the smaller."""
-    dependence, arms = fit.choices.dependence, fit.setup.weighting.problem.arms
-    weight, solutions = fit.setup.weighting.model_weight, fit.system.solutions
-    columns, counts = {arm.cell: column for column, arm in enumerate(arms)}, []
+def effective_clusters(fit: Fit) -> tuple[dict[str, float], list[str]]:
+    """For each arm, (ΣW)²/ΣW² of its clusters' total weights W; with two ways, the smaller. Also
+    the coefficients that rest on too few clusters, by that measure of the clusters' partial
+    leverage."""
+    dependence, problem, system = fit.dependence, fit.estimator.problem, fit.system
+    if not dependence.clusters:
+        return {}, []
+    weight, solutions, params = (
+        fit.estimator.weighting.model_weight,
+        system.solutions,
+        system.params,
+    )
+    condition, arms = system.terms[0].condition, len(problem.arms)
+    regression = (
+        isinstance(condition, Regression) and condition.rank == 1 and len(system.terms) == 1
+    )
+    pulls = condition.to_user @ system.bread if regression else np.zeros((0, 0))
+    pulls = pulls / np.abs(pulls).max(axis=1, keepdims=True, initial=1e-300)
+    counts = []
     for key in dependence.clusters:
 
-        def labelled(block: Block, keys: Sequence[str] = tuple(dependence.keys([key]))) -> Any:
-            weights = np.zeros((len(columns), len(block)))
+        def labelled(block: Block, keys: Sequence[str] = tuple(dependence.keys([key]))) -> Labelled:
+            weights = np.zeros((arms + len(pulls), len(block)))
             if (factor := weight(State(block, solutions))) is not ZERO:
-                weights[columns[block.cell]] = block.weight * factor.value
+                own = weights[problem.arms.index(problem.arm_of[block.cell])] = (
+                    block.weight * factor.value
+                )
+                if regression:
+                    weights[arms:] = (
+                        own * (pulls @ condition.row_slopes(block, params).left[:, 0].T) ** 2
+                    )
             return [block[each] for each in keys], weights.T
 
         total, squares = fit.rows.total_by(
             labelled, lambda _, w: (w.sum(axis=0), (w * w).sum(axis=0))
         )
         counts.append(total**2 / squares)
-    return (
-        {arm.name: float(n) for arm, n in zip(arms, np.min(counts, axis=0), strict=True)}
-        if counts
-        else {}
-    )
+    least = np.min(counts, axis=0)
+    thin = [
+        name
+        for name, n in zip(fit.estimator.names, least[arms:], strict=False)
+        if n < FEWEST_FOR_A_TERM
+    ]
+    return {arm.name: float(n) for arm, n in zip(problem.arms, least, strict=False)}, thin
 
 
-def too_few_units(fit: Fit, clusters: dict[str, float]) -> list[str]:
-    problem = fit.setup.weighting.problem
-    counts = clusters or {arm.name: problem.cells[arm.cell].inside for arm in problem.arms}
+def too_few_units(fit: Fit, clusters: dict[str, float], thin: list[str]) -> list[str]:
+    problem = fit.estimator.problem
+    counts = clusters or {arm.name: problem.tally(arm).inside for arm in problem.arms}
     unit = "effective clusters" if clusters else "rows"
     return [
         f"The {arm} arm has too few {unit} ({round(count, 1):g}), so the standard errors cannot be "
@@ -51,12 +76,21 @@ def too_few_units(fit: Fit, clusters: dict[str, float]) -> list[str]:
         'about 50 use cov_type="small_sample".'
         for arm, count in counts.items()
         if round(count, 1) < FEWEST_UNITS
-    ]
+    ] or [
+        f"The coefficients on {listing(thin)} rest on too few clusters, so their standard errors "
+        "cannot be trusted, whatever their type. The others are not affected."
+    ] * bool(thin)
 
 
-def small_sample_check(fit: Fit) -> dict[str, Any] | None:
-    """The half-widths of small-sample 95% intervals, and any units of leverage one."""
-    if fit.choices.variance != "stacked":
+class SmallSampleCheck(NamedTuple):
+    """The half-widths of small-sample 95% intervals, and notes on any units of leverage one."""
+
+    half_widths: Array
+    doubts: list[str]
+
+
+def small_sample_check(fit: Fit) -> SmallSampleCheck | None:
+    if fit.options.variance != "stacked":
         return None
     system = fit.estimated
     try:
@@ -64,7 +98,7 @@ def small_sample_check(fit: Fit) -> dict[str, Any] | None:
     except DataError:
         return None
     widths = stats.t.isf(0.025, found.df_each) * np.sqrt(found.matrix.diagonal())
-    return {"half_widths": widths, "doubts": list(found.doubts)}
+    return SmallSampleCheck(widths, list(fit.leverages(system).doubts))
 
 
 def widening_note(names: Sequence[str], params: Array, shown: Array, corrected: Array) -> list[str]:

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import CONSTANT, Array
+from ..data.basis import Basis
 from ..engine.linalg import inverse_root
 from ..engine.stage import Solution, Stage
 from ..engine.system import Influence, System
 from ..errors import DataError
 from ..estimation.fit import Fit
 from ..inference.dependence import Dependence
+from ..weighting.problem import Step
 
 
 def _influence(system: System, coefs: Mapping[str, Array], alone: bool = False) -> Influence:
@@ -21,29 +23,28 @@ def _influence(system: System, coefs: Mapping[str, Array], alone: bool = False) 
     return system.influence(final, coefs, through=coefs if alone else None)
 
 
-def _reported(fit: Fit, stage: Stage) -> dict[str, Array]:
+def _reported(stage: Stage, step: Step, basis: Basis) -> dict[str, Array]:
     """For each equation to show, the map from the stage's coefficients to the user's."""
-    problem = fit.setup.weighting.problem
-    basis = problem.terms[stage.design].basis
     to_user = basis.to_user[basis.kept] * getattr(stage, "sign", 1)
     if stage.width == 1:
         return {stage.name: to_user}
     against_first = np.eye(stage.width)[1:] - np.eye(stage.width)[0]
     return {
         f"{stage.name} ({group})": np.kron(contrast, to_user)
-        for group, contrast in zip(problem.groups[1:], against_first, strict=True)
+        for group, contrast in zip(step.groups[1:], against_first, strict=True)
     }
 
 
 def stage_table(fit: Fit) -> pd.DataFrame:
     """A coefficient that diverges is infinite; one that no row determines is NaN."""
     system, frames = fit.system, {}
-    for stage in (stage for stage in system.stages if stage.design != CONSTANT):
-        basis = fit.setup.weighting.problem.terms[stage.design].basis
+    every = [(w.step, stage) for w in fit.estimator.weighting.steps for stage in w.all_stages]
+    for step, stage in (each for each in every if each[1].design != CONSTANT):
+        basis = (step.balance if stage.design == step.balance.key else step.propensity).basis
         solution, flat = system.solutions[stage.name], system.curvatures[stage.name].flat
-        for label, mapping in _reported(fit, stage).items():
+        for label, mapping in _reported(stage, step, basis).items():
             influence = _influence(system, {stage.name: mapping})
-            covariance = fit.choices.covariance.of_stages(fit, influence, len(mapping))
+            covariance = fit.options.covariance.of_stages(fit, influence, len(mapping))
             with np.errstate(invalid="ignore"):
                 errors = np.sqrt(covariance.matrix.diagonal())
             coefs, noise = mapping @ solution.coefs.ravel(), 1e-7 * np.linalg.norm(mapping, axis=1)
@@ -66,9 +67,9 @@ def tilt_statistic(fit: Fit) -> tuple[float, int]:
     The likelihood forces some tilts to zero: with the logit link, the study's tilt in every term
     that the propensity shares. Those directions have no variance at zero tilt, and are left out.
     """
-    if fit.setup.method.name != "ast":
+    if not fit.estimator.weighting.method.tests_tilts:
         raise DataError('tilt_test() tests the tilts of method="ast".')
-    system, tilts = fit.system, list(fit.setup.weighting.tilts.values())
+    system, tilts = fit.system, list(fit.estimator.weighting.lead.tilts.values())
     pieces = np.split(np.eye(sum(tilt.size for tilt in tilts)), len(tilts), axis=1)
     coefs = {tilt.name: piece for tilt, piece in zip(tilts, pieces, strict=True)}
     found = {name: system.solutions[name] for name in coefs}
@@ -83,8 +84,8 @@ def tilt_statistic(fit: Fit) -> tuple[float, int]:
     if not len(free):
         raise DataError("The propensity model is saturated, so the tilts are zero by construction.")
     influence = _influence(system, {name: free @ piece for name, piece in coefs.items()})
-    count = fit.setup.weighting.problem.n_rows
-    covariance = fit.choices.dependence.cross_products(fit.rows, influence, len(free), count).matrix
+    count = fit.estimator.problem.n_rows
+    covariance = fit.dependence.cross_products(fit.rows, influence, len(free), count).matrix
     if (root := inverse_root(covariance)) is None:
         raise DataError(f"The covariance of the {len(free)} tilts is singular. Use fewer terms.")
     estimate = np.concatenate([each.coefs.ravel() for each in found.values()])

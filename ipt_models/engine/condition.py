@@ -78,6 +78,10 @@ class Condition(ABC):
         """Where Newton starts. A condition that is not smooth returns its solution."""
         return np.zeros(self.n_params)
 
+    def first_metric(self, rows: Rows) -> Array | None:
+        """With more moments than parameters, the root of the weight matrix of GMM's first step."""
+        return np.eye(self.n_moments) if self.n_moments > self.n_params else None
+
     def near(self, rows: Rows, params: Array) -> "Condition":
         """The condition with whatever `slope` needs to know about the solution."""
         return self

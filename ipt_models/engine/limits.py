@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import Range, gram
+from ..blocks.sums import Range
 from .stage import LIMIT, MOVES, Solutions, Stage, State
 
 # On the way to a limit, Newton moves the slowest vanishing row's index by about one a step.

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..blocks.block import Array, Block, Cell
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import add, gram
+from ..blocks.sums import add
 from .dual import Dual
 from .linalg import Curvature
 

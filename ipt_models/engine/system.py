@@ -10,7 +10,7 @@ import numpy as np
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..blocks.sums import add
-from .condition import Term
+from .condition import RowSlopes, Term
 from .dual import ZERO, Dual, Index
 from .linalg import Bread, Curvature
 from .newton import solve_stage
@@ -57,6 +57,15 @@ class Influence:
             before += part * (state.block.weight * factor.value)
             after += part * (state.block.weight * factor.moved_back(moves))
         return before.T, after.T
+
+    def final_slopes(self, state: State) -> list[tuple[Array, RowSlopes]]:
+        """For each term that the block enters, its rows' weights and derivatives."""
+        weights = [(weight(state), condition) for weight, condition in self.terms]
+        return [
+            (state.block.weight * factor.value, condition.row_slopes(state.block, self.params))
+            for factor, condition in weights
+            if factor is not ZERO
+        ]
 
     def _parts(self, state: State) -> Iterator[tuple[Dual, Array]]:
         """The influence is the sum of each factor times its array, times the sampling weight."""

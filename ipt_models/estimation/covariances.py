@@ -3,21 +3,38 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..blocks.block import CONSTANT, Array
+from ..blocks.rows import Rows
 from ..engine.roots import FinalEquations
+from ..engine.stage import Solutions
 from ..engine.system import Influence, System
 from ..errors import DataError
 from ..inference.corrections import Leverages
-from ..inference.dependence import Covariance
+from ..inference.dependence import Covariance, Dependence, RowValues
 from ..inference.jackknife import Jackknife
+from .estimator import Estimator
 from .refits import refit
 
-if TYPE_CHECKING:
-    from .fit import Fit
+
+class Fitted(Protocol):
+    """What a covariance needs of a fit."""
+
+    estimator: Estimator
+    options: Any
+    dependence: Dependence
+    system: System
+    kept: dict[str, Any]
+
+    @property
+    def estimated(self) -> System: ...
+    def again(self, rows: Rows, reweigh: bool = False) -> tuple[Solutions, Array]: ...
+    def influence_on(self, system: System, combinations: Array) -> list[RowValues]: ...
+    def leverages(self, system: System, on: Influence | None = None) -> Leverages: ...
 
 
 @dataclass(frozen=True)
@@ -26,38 +43,43 @@ class CovarianceType(ABC):
     # The keys of `cov_kwds` that it reads, and the `variance=` options that it can correct.
     keywords: tuple[str, ...] = ("groups", "strata", "use_correction")
     variances: tuple[str, ...] | None = None
+    needs_labels: bool = False
+    # Whether it is scaled by N/(N − K).
+    counts_parameters: bool = False
+    # Whether each estimate gets degrees of freedom of its own.
+    gives_df: bool = False
 
     @abstractmethod
-    def of(self, fit: "Fit", system: System, combinations: Array) -> Covariance:
+    def of(self, fit: Fitted, system: System, combinations: Array) -> Covariance:
         """For combinations of the parameters of the fit's own system, or of one with its stages."""
 
-    def of_stages(self, fit: "Fit", influence: Influence, size: int) -> Covariance:
+    def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
         """For the `size` combinations of the stages' coefficients that `influence` is on."""
         return fit.leverages(fit.system, influence).hc3(np.eye(size))
 
 
 class Sandwich(CovarianceType):
-    def of(self, fit: "Fit", system: System, combinations: Array) -> Covariance:
-        rows, dependence, setup = system.rows, fit.choices.dependence, fit.setup
-        count = setup.weighting.problem.n_rows
+    def of(self, fit: Fitted, system: System, combinations: Array) -> Covariance:
+        rows, dependence, estimator = system.rows, fit.dependence, fit.estimator
+        count = estimator.problem.n_rows
         if (
-            fit.choices.variance == "known_weights"
-            and setup.method.normalize
+            fit.options.variance == "known_weights"
+            and estimator.weighting.method.normalize
             and not dependence.stratum
         ):
             # A weighted regression counts only the rows that it sees.
-            cells = set(setup.weighting.arm_weights)
+            cells = set(estimator.problem.arm_of)
             rows = rows.map(lambda block: block if block.cell in cells else None)
-            count = sum(setup.weighting.problem.cells[cell].rows for cell in cells)
+            count = sum(estimator.problem.whole.cells[cell].rows for cell in cells)
         parts = [
-            dependence.cross_products(rows, part, len(setup.names), count)
+            dependence.cross_products(rows, part, len(estimator.names), count)
             for part in fit.influence_on(system, combinations)
         ]
         return parts[0]._replace(matrix=np.sum([part.matrix for part in parts], axis=0))
 
-    def of_stages(self, fit: "Fit", influence: Influence, size: int) -> Covariance:
-        count = fit.setup.weighting.problem.n_rows
-        return fit.choices.dependence.cross_products(fit.rows, influence, size, count)
+    def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
+        count = fit.estimator.problem.n_rows
+        return fit.dependence.cross_products(fit.system.rows, influence, size, count)
 
 
 @dataclass(frozen=True)
@@ -65,29 +87,29 @@ class Corrected(CovarianceType):
     rule: Callable[[Leverages, Array], Covariance] = Leverages.hc3
     variances: tuple[str, ...] | None = ("stacked", "known_weights")
 
-    def of(self, fit: "Fit", system: System, combinations: Array) -> Covariance:
+    def of(self, fit: Fitted, system: System, combinations: Array) -> Covariance:
         return self.rule(fit.leverages(system), combinations)
 
-    def of_stages(self, fit: "Fit", influence: Influence, size: int) -> Covariance:
+    def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
         return self.rule(fit.leverages(fit.system, influence), np.eye(size))
 
 
 class ByJackknife(CovarianceType):
-    def of(self, fit: "Fit", system: System, combinations: Array) -> Covariance:
+    def of(self, fit: Fitted, system: System, combinations: Array) -> Covariance:
         condition = system.terms[0].condition
         if not condition.smooth:
             raise DataError(
                 'The jackknife is inconsistent for quantiles. Use "small_sample" or the bootstrap.'
             )
         if "jackknife" not in fit.kept:
-            scheme = Jackknife(fit.rows, fit.choices.dependence)
+            scheme = Jackknife(fit.system.rows, fit.dependence)
             fit.kept["jackknife"] = (
                 scheme,
                 refit(
-                    fit.again,
-                    lambda n: scheme.apply(fit.rows, n),
+                    partial(fit.again, reweigh=True),
+                    lambda n: scheme.apply(fit.system.rows, n),
                     scheme.count,
-                    fit.choices.n_jobs,
+                    fit.options.n_jobs,
                     None,
                     self.name,
                 ),
@@ -106,14 +128,14 @@ class ByJackknife(CovarianceType):
                 [
                     FinalEquations(
                         system.terms, scheme.apply(system.rows, number), solutions
-                    ).solve(fit.choices.settings, system.params)
+                    ).solve(fit.options.settings, system.params, system.metric)
                     for number, solutions in refits.solutions.items()
                 ]
             )
             estimates = estimates @ combinations.T
         found = scheme.covariance(list(refits.solutions), estimates)
         doubt = f"{text} They are left out, which makes the errors too small."
-        return found._replace(doubts=(doubt,) * bool(failed))
+        return found._replace(doubts=found.doubts + (doubt,) * bool(failed))
 
 
 def without_estimated_weights(system: System) -> System:
@@ -121,16 +143,16 @@ def without_estimated_weights(system: System) -> System:
     return replace(system, stages=[stage for stage in system.stages if stage.design == CONSTANT])
 
 
-_UNCLUSTERED = ("strata", "use_correction")
+_UNCLUSTERED, _LABELS = ("strata", "use_correction"), ("groups", "strata")
 COVARIANCES = {
     each.name: each
     for each in (
         Sandwich("HC0", _UNCLUSTERED),
-        Sandwich("HC1", _UNCLUSTERED),
-        Sandwich("cluster"),
-        Corrected("HC2", rule=Leverages.hc2),
-        Corrected("HC3", rule=Leverages.hc3),
-        Corrected("small_sample", ("groups", "strata"), rule=Leverages.small_sample),
+        Sandwich("HC1", _UNCLUSTERED, counts_parameters=True),
+        Sandwich("cluster", needs_labels=True),
+        Corrected("HC2", _LABELS, rule=Leverages.hc2),
+        Corrected("HC3", _LABELS, rule=Leverages.hc3),
+        Corrected("small_sample", _LABELS, gives_df=True, rule=Leverages.small_sample),
         ByJackknife("jackknife", ("groups", "strata", "n_jobs"), ("stacked",)),
     )
 }

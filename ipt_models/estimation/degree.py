@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import gram
 from ..data.series import PowerSeries
 from ..engine.condition import Condition, Term
 from ..engine.roots import FinalEquations
 from ..engine.stage import Settings, State
-from ..weighting.methods import Method, plan
+from ..weighting.method import Method
+from ..weighting.methods import InverseProbability
 from ..weighting.problem import Problem
+from ..weighting.weighting import Weighting
 
 RAW = "raw"
 HIGHEST_DEGREE, MOST_POLYNOMIALS = 14, 300
@@ -35,9 +37,9 @@ def imputation_errors(
     quadratic form comes from one cross-product matrix, of the monomials, the weights and the
     moment.
     """
-    weighting, settings = plan(problem, Method("ipw", method.link)), Settings()
+    weighting, settings = Weighting(problem, InverseProbability(method.link)), Settings()
     solutions, weight = weighting.solve(rows, settings, {}), weighting.weight
-    metric = np.eye(condition.n_moments) if condition.n_moments > condition.n_params else None
+    metric = condition.first_metric(rows)
     equations = FinalEquations([Term(weighting.model_weight, condition)], rows, solutions)
     params = equations.solve(settings, metric=metric)
     condition = condition.near(equations.rows, params)
@@ -46,7 +48,7 @@ def imputation_errors(
         for degree in range(HIGHEST_DEGREE + 1 if series.variables else 1)
         if degree <= 1 or series.size(degree) <= MOST_POLYNOMIALS
     )
-    cells = {arm.cell for arm in problem.arms if not problem.is_its_own_target(arm)}
+    cells = {c for c, arm in problem.arm_of.items() if not problem.whole.is_its_own_target(arm)}
 
     def products(block: Block) -> Any:
         if block.cell not in cells:
@@ -58,7 +60,7 @@ def imputation_errors(
         return {block.cell: gram(columns, block.weight, columns)}
 
     matrices = (rows.total(products) or {}).values()
-    total = sum(tally.weight for tally in problem.cells.values())
+    total = sum(tally.weight for tally in problem.whole.cells.values())
     dummies, errors = len(series.dummies), {}
     for degree in range(highest + 1):
         size = dummies + series.size(degree) - 1

@@ -6,84 +6,98 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..engine.condition import Term
 from ..engine.roots import FinalEquations
-from ..engine.stage import RowFunction, Settings, Solutions
+from ..engine.stage import RowFunction, Solutions
 from ..engine.system import Influence, System
 from ..errors import DataError
 from ..inference.corrections import Leverages
 from ..inference.dependence import Covariance, Dependence
-from .covariances import CovarianceType, without_estimated_weights
+from .covariances import without_estimated_weights
+from .estimator import Estimator
+from .options import FitOptions
 from .overidentified import SaddlePoint, efficient_metric, solve_saddle_point
-from .setup import Setup
 from .variances import VARIANCES, InfluenceParts
-
-
-@dataclass(frozen=True)
-class Choices:
-    settings: Settings
-    dependence: Dependence
-    covariance: CovarianceType
-    variance: str = "stacked"
-    overidentified: str = "gmm"
-    n_jobs: int = 1
 
 
 @dataclass
 class Fit:
     """`system` holds the stages and the moment; a `saddle` point, if any, tilts beyond it."""
 
-    setup: Setup
-    choices: Choices
+    estimator: Estimator
+    options: FitOptions
+    dependence: Dependence
     system: System
     saddle: System | None = None
     # What a covariance worked out, and will need again for other estimates.
     kept: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, setup: Setup, rows: Rows, choices: Choices) -> "Fit":
-        solutions = setup.weighting.solve(rows, choices.settings, {})
-        equations = FinalEquations(setup.terms, rows, solutions)
+    def of(
+        cls, estimator: Estimator, rows: Rows, options: FitOptions, dependence: Dependence
+    ) -> "Fit":
+        terms, settings = estimator.terms, options.settings
+        solutions = estimator.weighting.solve(rows, settings, {})
+        equations = FinalEquations(terms, rows, solutions)
         condition = equations.condition
-        extra = condition.n_moments > condition.n_params
-        metric = np.eye(condition.n_moments) if extra else None
-        params = equations.solve(choices.settings, metric=metric)
-        system = System(rows, setup.weighting.all_stages, solutions, setup.terms, params)
+        extra = (metric := condition.first_metric(rows)) is not None
+        params = equations.solve(settings, metric=metric)
+        system = System(rows, estimator.weighting.stages, solutions, terms, params)
         if extra:
-            metric = efficient_metric(system, choices.dependence)
-            params = equations.solve(choices.settings, params, metric)
-        leader = setup.terms[0]._replace(condition=condition.near(equations.rows, params))
-        system = replace(system, terms=[leader, *setup.terms[1:]], params=params, metric=metric)
-        if not (extra and choices.overidentified == "saddlepoint"):
-            return cls(setup, choices, system)
-        if choices.variance != "stacked":
+            metric = efficient_metric(system, dependence)
+            params = equations.solve(settings, params, metric)
+        leader = terms[0]._replace(condition=condition.near(equations.rows, params))
+        system = replace(system, terms=[leader, *terms[1:]], params=params, metric=metric)
+        if not (extra and options.overidentified == "saddlepoint"):
+            return cls(estimator, options, dependence, system)
+        if options.variance != "stacked":
             raise DataError('overidentified="saddlepoint" has only variance="stacked".')
-        saddle = solve_saddle_point(setup, system, choices.settings)
+        saddle = solve_saddle_point(estimator.weighting, system, settings)
         params = saddle.params[-len(params) :]
-        return cls(setup, choices, replace(system, params=params), saddle)
+        return cls(estimator, options, dependence, replace(system, params=params), saddle)
 
-    def again(self, rows: Rows) -> tuple[Solutions, Array]:
-        """Every stage and the parameters on reweighted rows, starting from this solution."""
-        system, settings = self.system, replace(self.choices.settings, thorough=False)
-        cells = {block.cell for block in rows.blocks("A refit") if block.inside}
-        if any(arm.cell not in cells for arm in self.setup.weighting.problem.arms):
-            raise DataError("An arm has no rows left.")
-        if not {cell.group for cell in self.setup.weighting.problem.cells} <= {
-            b.cell.group for b in rows.blocks("A refit")
-        }:
-            raise DataError("A sample has no rows left.")
-        solutions = self.setup.weighting.solve(rows, settings, system.solutions)
+    def again(self, rows: Rows, reweigh: bool = False) -> tuple[Solutions, Array]:
+        """Every stage and the parameters on reweighted rows, starting from this solution.
+
+        With `reweigh`, GMM's weight matrix is estimated again too.
+        """
+        system, settings = self.system, replace(self.options.settings, thorough=False)
+        whole, blocks = self.estimator.problem.whole, rows.blocks("A refit")
+        roles = {whole.roles[block.cell] for block in blocks if block.inside}
+        groups = {block.cell.group for block in blocks}
+        if len(groups) < len(whole.groups) or any(arm.role not in roles for arm in whole.arms):
+            raise DataError("An arm or a sample has no rows left.")
+        solutions = self.estimator.weighting.solve(rows, settings, system.solutions)
         if self.saddle is None:
             equations = FinalEquations(system.terms, rows, solutions)
-            params = equations.solve(settings, system.params, system.metric)
+            metric = system.metric
+            if reweigh and metric is not None:
+                first = equations.solve(
+                    settings, system.params, equations.condition.first_metric(rows)
+                )
+                start = replace(system, rows=rows, solutions=solutions, params=first)
+                metric = efficient_metric(start, self._with_whole_strata)
+            params = equations.solve(settings, system.params, metric)
             return solutions, equations.condition.to_user @ params
         saddle = solve_saddle_point(
-            self.setup, replace(system, rows=rows, solutions=solutions), settings
+            self.estimator.weighting, replace(system, rows=rows, solutions=solutions), settings
         )
         return solutions, saddle.terms[0].condition.to_user @ saddle.params
+
+    @cached_property
+    def _with_whole_strata(self) -> Dependence:
+        """A refit that leaves out a unit must not find its stratum lonely."""
+        if (key := self.dependence.stratum) is None:
+            return self.dependence
+        keys, blocks = self.dependence.keys(self.dependence.clusters), self.rows.blocks("A refit")
+        labels = pd.DataFrame({each: np.concatenate([b[each] for b in blocks]) for each in keys})
+        present = (labels.drop_duplicates() if len(keys) > 1 else labels)[key].value_counts()
+        sizes = self.dependence.sizes(present.index.to_numpy(), present.to_numpy())
+        return replace(self.dependence, design_sizes=pd.Series(sizes, present.index))
 
     @property
     def rows(self) -> Rows:
@@ -102,7 +116,7 @@ class Fit:
     def weight(self) -> RowFunction:
         """The weights under which the moment conditions hold."""
         if self.saddle is None:
-            return self.setup.weighting.weight
+            return self.estimator.weighting.weight
         condition = self.saddle.terms[0].condition
         assert isinstance(condition, SaddlePoint)
         return condition.weight_at(self.saddle.params)
@@ -113,8 +127,8 @@ class Fit:
 
     def influence_on(self, system: System, combinations: Array) -> InfluenceParts:
         """The influence on combinations of a system's parameters, under the chosen variance."""
-        return VARIANCES[self.choices.variance](
-            self.setup, system, combinations, self.choices.settings
+        return VARIANCES[self.options.variance](
+            self.estimator, system, combinations, self.options.settings
         )
 
     def covariance(
@@ -123,16 +137,14 @@ class Fit:
         """Of the estimates, or of combinations of the parameters of a system from `with_moment`."""
         system = system or self.estimated
         combinations = system.terms[0].condition.to_user if combinations is None else combinations
-        return self.choices.covariance.of(self, system, combinations).checked()
+        return self.options.covariance.of(self, system, combinations).checked()
 
     def leverages(self, system: System, on: Influence | None = None) -> Leverages:
         own = system is self.estimated and on is None
         if not (own and "leverages" in self.kept):
-            if self.choices.variance == "known_weights" and on is None:
+            if self.options.variance == "known_weights" and on is None:
                 system = without_estimated_weights(system)
-            found = Leverages(
-                system, self.choices.dependence, self.setup.weighting.problem.n_rows, on
-            )
+            found = Leverages(system, self.dependence, self.estimator.problem.n_rows, on)
             return self.kept.setdefault("leverages", found) if own else found
         return self.kept["leverages"]
 
@@ -140,7 +152,7 @@ class Fit:
         """The same stages under another moment, solved here unless `params` is its solution."""
         system = self.system
         if params is None:
-            params = FinalEquations(terms, rows, system.solutions).solve(self.choices.settings)
+            params = FinalEquations(terms, rows, system.solutions).solve(self.options.settings)
         return System(rows, system.stages, system.solutions, terms, params)
 
 

@@ -1,12 +1,10 @@
 """More moments than parameters: GMM's weight matrix, the saddle point, and the J statistic."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import null_space
 
 from ..blocks.block import Array, Block
-from ..blocks.sums import gram
+from ..blocks.products import gram
 from ..engine.condition import Condition, Term
 from ..engine.dual import ONE, ZERO, Dual
 from ..engine.linalg import inverse_root
@@ -16,8 +14,8 @@ from ..engine.system import System
 from ..errors import DataError
 from ..inference.dependence import Dependence
 from ..weighting.balancing import unity
-from ..weighting.problem import BALANCE, Target
-from .setup import Setup
+from ..weighting.problem import BALANCE
+from ..weighting.weighting import Weighting
 
 SHIFT = ("shift", 0)
 
@@ -52,12 +50,11 @@ class SaddlePoint(Condition):
 
     well_scaled = False
 
-    def __init__(self, setup: Setup, system: System) -> None:
-        weighting = setup.weighting
+    def __init__(self, weighting: Weighting, system: System) -> None:
         self.inner, self.solutions = system.terms[0].condition, system.solutions
-        self.cells, self.target = set(weighting.arm_weights), weighting.target
-        self.goal = weighting.problem.goal_design
-        self.tilts = {arm.cell: tilt for arm, tilt in weighting.tilts.items()}
+        self.cells, self.target = set(weighting.problem.arm_of), weighting.target
+        self.goal = weighting.problem.whole.goal
+        self.tilts = {arm.role: tilt for arm, tilt in weighting.lead.tilts.items()}
         # Only directions that move a weight can be solved for.
         self.live = {
             cell: null_space(flat.T)
@@ -117,19 +114,20 @@ class SaddlePoint(Condition):
         )
 
 
-def solve_saddle_point(setup: Setup, system: System, settings: Settings) -> System:
+def solve_saddle_point(weighting: Weighting, system: System, settings: Settings) -> System:
     """Newton's method from the tilt and the parameters of `system`, where λ is zero."""
-    target: Any = setup.weighting.problem.target
-    if setup.method.name != "ipt" or target in (Target.OVERLAP, Target.REFRESHMENT):
+    own_stages = len(weighting.lead.all_stages) == len(weighting.lead.tilts)
+    if not (weighting.method.has_saddle_point and own_stages and len(weighting.steps) == 1):
         raise DataError(
             'overidentified="saddlepoint" extends a single IPT tilt of each arm, so it does not '
-            'apply to other methods, to overlap weights or to attrition. Use overidentified="gmm".'
+            "apply to other methods, several steps, overlap weights or attrition. Use "
+            'overidentified="gmm".'
         )
-    if setup.weighting.domain_weights:
+    if weighting.in_domain:
         raise DataError('With domain=, a difference between arms needs overidentified="gmm".')
-    if not setup.weighting.tilts:
+    if not weighting.lead.tilts:
         raise DataError('Nothing is missing, so there is no tilt. Use overidentified="gmm".')
-    condition = SaddlePoint(setup, system)
+    condition = SaddlePoint(weighting, system)
     start = np.zeros(condition.n_moments)
     start[condition.own] = system.params
     terms = [Term(unity, condition)]

@@ -9,7 +9,7 @@ from ..blocks.block import Array
 from ..blocks.rows import Rows
 from ..engine.stage import Solution, Solutions
 from ..errors import ConvergenceError, DataError, OverlapError
-from ..parallel import replicate
+from ..inference.parallel import replicate
 
 
 class Refits(NamedTuple):

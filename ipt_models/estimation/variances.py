@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..blocks.block import CONSTANT, Array, Block
-from ..blocks.sums import gram
+from ..blocks.products import gram
 from ..engine.condition import Term
 from ..engine.dual import ZERO, Dual
 from ..engine.linalg import Curvature
@@ -18,22 +18,23 @@ from ..inference.dependence import RowValues
 from ..moments.summaries import FixedFit
 from ..weighting.balancing import in_domain, only_in
 from ..weighting.likelihood import Binary
-from ..weighting.problem import BALANCE, EMPHASIS, Target
+from ..weighting.problem import BALANCE, EMPHASIS
 from ..weighting.propensities import Propensities
-from .setup import Setup
+from ..weighting.weights import StepWeights
+from .estimator import Estimator
 
 # Parts of the influence that are taken to be uncorrelated. Usually there is one.
 InfluenceParts: TypeAlias = list[RowValues]
 
 
 def _stacked(
-    setup: Setup, system: System, combinations: Array, settings: Settings
+    estimator: Estimator, system: System, combinations: Array, settings: Settings
 ) -> InfluenceParts:
     return [system.influence(combinations @ system.bread)]
 
 
 def _known_weights(
-    setup: Setup, system: System, combinations: Array, settings: Settings
+    estimator: Estimator, system: System, combinations: Array, settings: Settings
 ) -> InfluenceParts:
     return [_without_stages(system, combinations)]
 
@@ -44,35 +45,42 @@ def _without_stages(system: System, combinations: Array) -> Influence:
     return system.influence(combinations @ system.bread, through=scales)
 
 
+def _one_step(estimator: Estimator) -> StepWeights:
+    if len(estimator.weighting.steps) > 1:
+        raise DataError('With several steps, variance is "stacked" or "known_weights".')
+    return estimator.weighting.lead
+
+
 def _fixed_projection(
-    setup: Setup, system: System, combinations: Array, settings: Settings
+    estimator: Estimator, system: System, combinations: Array, settings: Settings
 ) -> InfluenceParts:
-    model = setup.weighting.likelihoods
-    if setup.method.name != "aipw" or model is None:
+    model = _one_step(estimator).likelihoods
+    if "fixed_projection" not in estimator.weighting.method.variances or model is None:
         raise DataError('variance="fixed_projection" is for AIPW. Use "stacked" with this method.')
-    residual, fitted = _augmented_terms(setup, system, model)
+    residual, fitted = _augmented_terms(estimator, system, model)
     fixed = replace(system, stages=model.stages, terms=residual + fitted)
     return [fixed.influence(combinations @ fixed.bread)]
 
 
 def _plugin(
-    setup: Setup, system: System, combinations: Array, settings: Settings
+    estimator: Estimator, system: System, combinations: Array, settings: Settings
 ) -> InfluenceParts:
-    method, problem = setup.method, setup.weighting.problem
-    if method.name == "ipw":
-        return [_series_logit(setup, system, combinations)]
-    if method.name not in ("aipw", "impute") or problem.target in (Target.MEANS, Target.OVERLAP):
+    method, weights = estimator.weighting.method, _one_step(estimator)
+    step, allowed = weights.step, "plugin" in method.variances
+    if allowed and not method.regresses:
+        return [_series_logit(estimator, system, combinations)]
+    if not allowed or step.target.goal or step.target.needs_propensity:
         raise DataError(
             'variance="plugin" is for IPW, and for AIPW and imputation toward all rows, a group or '
             'a known weighting. Use "stacked" here.'
         )
-    model, solutions = setup.weighting.likelihoods, system.solutions
+    model, solutions = weights.likelihoods, system.solutions
     if model is None:
-        model = Propensities(problem, method.link, known=False)
+        model = Propensities(step, method.link, known=False)
         solutions = model.solve(system.rows, settings, solutions, {})
-    residual, fitted = _augmented_terms(setup, system, model)
+    residual, fitted = _augmented_terms(estimator, system, model)
     # Imbens, Newey and Ridder's variance leaves out the cross-product of the two.
-    apart = setup.criterion and len(problem.groups) == 1 and fitted
+    apart = estimator.criterion and len(step.groups) == 1 and fitted
     return [
         replace(system, stages=(), solutions=solutions, terms=terms).influence(
             combinations @ system.bread
@@ -82,23 +90,23 @@ def _plugin(
 
 
 def _augmented_terms(
-    setup: Setup, system: System, model: Propensities
+    estimator: Estimator, system: System, model: Propensities
 ) -> tuple[list[Term], list[Term]]:
     """w₀(ψ − Π′t) and g·Π′t, where w₀ is the IPW weight and Π′t each arm's regression of ψ on t."""
-    weighting, (leader, *others) = setup.weighting, system.terms
-    if weighting.domain_weights:
+    weighting, (leader, *others) = estimator.weighting, system.terms
+    if weighting.in_domain:
         raise DataError('With domain=, a difference between arms has only variance="stacked".')
-    names = {stage.name for stage in weighting.projections.values()}
+    names = {stage.name for stage in weighting.lead.projections.values()}
     slopes = system.influence(np.eye(leader.condition.n_moments), through=names).multipliers
-    cells = set(weighting.arm_weights)
+    cells = set(weighting.problem.arm_of)
 
     def inverse(state: State) -> Dual:
         return model.inverse_weight(state) if state.cell in cells else ZERO
 
     residual, fitted = [Term(in_domain(inverse), leader.condition), *others], []
-    for arm, stage in weighting.projections.items():
+    for stage in weighting.lead.projections.values():
         if stage.name in slopes:
-            own: RowFunction = only_in(arm.cell, inverse)
+            own: RowFunction = only_in(stage.cells, inverse)
             residual.append(Term(own, FixedFit(leader.condition, BALANCE, slopes[stage.name])))
             fitted.append(
                 Term(weighting.target, FixedFit(leader.condition, BALANCE, -slopes[stage.name]))
@@ -106,12 +114,13 @@ def _augmented_terms(
     return residual, fitted
 
 
-def _series_logit(setup: Setup, system: System, combinations: Array) -> RowValues:
+def _series_logit(estimator: Estimator, system: System, combinations: Array) -> RowValues:
     """HIR (14): the moment, plus (15) for each estimated probability."""
-    assert setup.weighting.likelihoods is not None
+    model = estimator.weighting.lead.likelihoods
+    assert model is not None
     direct = _without_stages(system, combinations)
     corrections = []
-    for stage in setup.weighting.likelihoods.stages:
+    for stage in model.stages:
         if not isinstance(stage, Binary):
             raise DataError('With IPW, variance="plugin" needs two groups. Use "stacked".')
         corrections.append(_correction(stage, system, direct))

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,17 @@ SHARE = 5 / 8
 MOST_KEPT = 16
 
 
-def _small_sample(block: Block) -> Array:
-    return (1 - SHARE) * block[PLAIN] + SHARE * block[DELETED]
+class FourthMoments(NamedTuple):
+    """The units' cross-products, those of their pairwise products, and the most degrees of
+    freedom."""
+
+    second: Array
+    fourth: Array
+    most: int
+
+
+def _between(share: float, block: Block) -> Array:
+    return (1 - share) * block[PLAIN] + share * block[DELETED]
 
 
 @dataclass
@@ -41,12 +50,18 @@ class Leverages:
             for way in self.dependence.ways
         ]
 
+    @property
+    def _small_sample(self) -> RowValues:
+        # Under GMM, a lacks the noise of the weight matrix altogether.
+        return partial(_between, SHARE if self.system.metric is None else 1.0)
+
     def _totals(self, values: RowValues, statistic: OfUnits) -> list[UnitTotal]:
         return [self.dependence.total(rows, values, statistic, ()) for rows in self.units]
 
     def _covariance(self, totals: Sequence[UnitTotal], matrices: Sequence[Array]) -> Covariance:
         each = [total._replace(value=m) for total, m in zip(totals, matrices, strict=True)]
-        return self.dependence.combine(each, self.n_rows)._replace(doubts=self.doubts)
+        found = self.dependence.combine(each, self.n_rows)
+        return found._replace(doubts=found.doubts + self.doubts)
 
     def hc2(self, combinations: Array) -> Covariance:
         size = len(combinations)
@@ -67,8 +82,8 @@ class Leverages:
 
         # Scaled first, so that fourth powers cannot overflow.
         scale = np.abs(combinations).max(axis=1, initial=1e-300)
-        unit = combinations / scale[:, None]
-        totals = self._totals(lambda block: _small_sample(block) @ unit.T, moments)
+        unit, influence = combinations / scale[:, None], self._small_sample
+        totals = self._totals(lambda block: influence(block) @ unit.T, moments)
         factors = [1 if t.strata else t.units / max(t.units - 1, 1) for t in totals]
         matrices = [
             f * t.value[0] * np.outer(scale, scale) for f, t in zip(factors, totals, strict=True)
@@ -81,7 +96,7 @@ class Leverages:
 
     def joint_df(self, contrasts: Array) -> Array:
         """Degrees of freedom for each of a stack of contrast matrices, on the basis."""
-        squares = self._totals(_small_sample, products)[:2]
+        squares = self._totals(self._small_sample, products)[:2]
         each = []
         for rows, total in zip(self.units, squares, strict=False):
             roots = standardised(contrasts, total.value)
@@ -91,12 +106,12 @@ class Leverages:
                     [_sum(np.square(totals @ root.T).sum(axis=1) ** 2, counts) for root in roots]
                 )
 
-            found = self.dependence.total(rows, _small_sample, fourth, ()).value
-            each.append(satterthwaite(contrasts.shape[1], found, _most(total)))
+            found = self.dependence.total(rows, self._small_sample, fourth, ()).value
+            each.append(satterthwaite(_ranks(roots), found, _most(total)))
         return np.min(each, axis=0)
 
-    def fourth_moments(self, size: int) -> list[dict[str, Any]] | None:
-        """As plain data, what `kept_df` needs; None if there are too many parameters."""
+    def fourth_moments(self, size: int) -> list[FourthMoments] | None:
+        """What `kept_df` needs; None if there are too many parameters."""
         if size > MOST_KEPT:
             return None
         first, second = np.triu_indices(size)
@@ -104,8 +119,8 @@ class Leverages:
         def moments(totals: Array, counts: Array | None) -> tuple[Array, Array]:
             return products(totals, counts), products(totals[:, first] * totals[:, second], counts)
 
-        totals = self._totals(_small_sample, moments)[:2]
-        return [{"second": t.value[0], "fourth": t.value[1], "most": _most(t)} for t in totals]
+        totals = self._totals(self._small_sample, moments)[:2]
+        return [FourthMoments(t.value[0], t.value[1], _most(t)) for t in totals]
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
@@ -116,10 +131,10 @@ class Leverages:
                 noun = "cluster" if way.clusters else "row"
                 found.append(
                     f"Leverage is one for {plural(count, noun)}: "
-                    f"{self._names(rows, way.clusters, count)}. Each is the only {noun} to "
-                    f"determine some coefficient, as the only complete {noun} of a category is, "
-                    "so no standard error can count its variation. Merge rare levels or drop "
-                    "terms."
+                    f"{self._names(rows, way.clusters, count)}. Each alone determines some "
+                    f"coefficient, as the only complete {noun} of a category does. The errors of "
+                    "whatever depends on that coefficient are too small. Merge rare levels, "
+                    "unless it is a fixed effect of no interest."
                 )
         return tuple(found)
 
@@ -135,17 +150,17 @@ class Leverages:
         return "at index " + listing((index if rows.source.in_memory else index.compute()).tolist())
 
 
-def kept_df(moments: Sequence[dict[str, Any]], contrasts: Array) -> Array:
+def kept_df(moments: Sequence[FourthMoments], contrasts: Array) -> Array:
     """As `Leverages.joint_df`, from `Leverages.fourth_moments`."""
     first, second = np.triu_indices(contrasts.shape[2])
     each = []
     for way in moments:
-        roots = standardised(contrasts, way["second"])
+        roots = standardised(contrasts, way.second)
         forms = np.einsum("sqi,sqi->si", roots[:, :, first], roots[:, :, second]) * (
             2 - (first == second)
         )
-        fourth = np.einsum("si,si->s", forms @ way["fourth"], forms)
-        each.append(satterthwaite(contrasts.shape[1], fourth, way["most"]))
+        fourth = np.einsum("si,si->s", forms @ way.fourth, forms)
+        each.append(satterthwaite(_ranks(roots), fourth, way.most))
     return np.min(each, axis=0)
 
 
@@ -158,10 +173,14 @@ def standardised(contrasts: Array, covariance: Array) -> Array:
     return (vectors * scales[:, None]).transpose(0, 2, 1) @ contrasts
 
 
-def satterthwaite(count: int, fourth: Array, most: int) -> Array:
+def satterthwaite(count: Array | int, fourth: Array, most: int) -> Array:
     """For `count` contrasts whose standardised influences z have Σ|z|⁴ = `fourth`. If they are
     normal, this is about the number of units."""
     return np.minimum(count * (count + 2) / np.maximum(fourth, 1e-300), most)
+
+
+def _ranks(roots: Array) -> Array:
+    return np.maximum(roots.any(axis=2).sum(axis=1), 1)
 
 
 def _sum(values: Array, counts: Array | None) -> Array:

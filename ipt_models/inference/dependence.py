@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import SumsByLabel, add, gram
+from ..blocks.sums import SumsByLabel, add
 from ..errors import DataError
 
 RowValues = Callable[[Block], Array]
@@ -122,7 +123,13 @@ class Dependence:
         matrix = sum(way.sign * total.value for way, total in zip(self.ways, totals, strict=True))
         _, units, strata = totals[0]
         df = units - strata if strata else min(counts) - 1 if counts else None
-        return Covariance(np.array(matrix), counts, strata, df)
+        found = Covariance(np.array(matrix), counts, strata, df)
+        one_way = np.maximum(totals[0].value.diagonal(), totals[len(counts) > 1].value.diagonal())
+        doubt = (
+            "A two-way variance is under half of a one-way variance, which is mostly noise when "
+            "clusters are few. Report the larger one-way error too."
+        )
+        return found._replace(doubts=(doubt,) * bool((found.matrix.diagonal() < one_way / 2).any()))
 
     def total(
         self, rows: Rows, values: RowValues, statistic: OfUnits, clusters: Sequence[str]

@@ -13,14 +13,14 @@ import pandas as pd
 
 from ..blocks.block import Array, Block, Cell
 from ..blocks.local import LocalRows, LocalSource
+from ..blocks.products import row_forms, sum_by_code
 from ..blocks.rows import Rows
-from ..blocks.sums import row_forms, sum_by_code
-from ..engine.condition import RowSlopes
-from ..engine.dual import ZERO, Index
+from ..engine.dual import Index
 from ..engine.stage import Equation, Stage, State
 from ..engine.system import Influence, System
 from .dependence import Dependence
 from .downdates import BATCH, Downdate, divided, downdate_stack, downdate_units, solved
+from .gmm import Reweighting
 
 PLAIN, DELETED, PIVOTAL = "plain", "deleted", "pivotal"
 Moves = dict[Index, Array]
@@ -32,8 +32,8 @@ def unit_influences(
     """A row for each unit, with its labels, a in PLAIN, b in DELETED, and in PIVOTAL whether its
     leverage is one. They are influences on the parameters, in their basis, unless `on` is another.
     """
-    sweep = _Sweep.of(system, on)
     keys = dependence.keys(clusters)
+    sweep = _Sweep.of(system, on, keys if clusters else [])
     if not clusters:
         return system.rows.map(lambda block: sweep.of_rows(block, keys))
     found = system.rows.total_in_groups(keys, lambda blocks: [sweep.of_clusters(blocks, keys)])
@@ -50,16 +50,24 @@ class _Sweep:
     inverse: Mapping[str, Mapping[str, Array]]
     # None if the influence is not on the parameters, or their own leverage has no meaning.
     bread: Array | None
+    reweighting: Reweighting | None
 
     @classmethod
-    def of(cls, system: System, on: Influence | None) -> "_Sweep":
+    def of(cls, system: System, on: Influence | None, keys: list[str]) -> "_Sweep":
         condition, inverse = system.terms[0].condition, {}
         for stage in system.stages:
             size = stage.width * stage.size
             final = np.zeros((size, condition.n_moments))
             inverse[stage.name] = system.influence(final, {stage.name: np.eye(size)}).multipliers
         bread = system.bread if on is None and condition.smooth else None
-        return cls(on or system.influence(system.bread), system.jacobian, inverse, bread)
+        reweighting = (
+            Reweighting.of(system, keys)
+            if bread is not None and system.metric is not None
+            else None
+        )
+        return cls(
+            on or system.influence(system.bread), system.jacobian, inverse, bread, reweighting
+        )
 
     def _state(self, block: Block) -> tuple[State, dict[str, list[Equation]], set[str]]:
         """Also each stage's equations, and the stages whose indexes reach this block's rows."""
@@ -80,6 +88,9 @@ class _Sweep:
             moves |= {(stage.name, j): move for j, move in enumerate(found.values.T)}
             pivotal |= found.needed
         plain, deleted = self.influence.before_and_after(state, moves)
+        deleted = self._reweighted(
+            deleted, [state], [np.arange(len(block))] if self.reweighting else []
+        )
         if self.bread is not None:
             deleted, singular = _without_own_rows(self.bread, self.influence, state, deleted)
             pivotal |= singular
@@ -89,6 +100,15 @@ class _Sweep:
             PIVOTAL: pivotal,
         }
         return Block(block.cell, block.sample, block.positions, block.weight, arrays)
+
+    def _reweighted(self, influence: Array, states: list[State], units: list[Array]) -> Array:
+        if self.reweighting is None:
+            return influence
+        rows = [
+            (s.block, own, self.influence.final_slopes(s))
+            for s, own in zip(states, units, strict=True)
+        ]
+        return self.reweighting.applied(influence, rows)
 
     def _move_rows(
         self, stage: Stage, block: Block, equations: Mapping[str, list[Equation]], moves: Moves
@@ -149,6 +169,7 @@ class _Sweep:
             )
             for (state, *_), own, moved in zip(states, units, moves, strict=True)
         )  # type: ignore[misc]
+        deleted = self._reweighted(deleted, [state for state, *_ in states], units)
         if self.bread is not None:
             found = _without_own_clusters(
                 self.bread, self.influence, [s for s, *_ in states], units, deleted
@@ -185,15 +206,6 @@ def _downdated(
     return downdate_units(left @ inverse.T, right, units, start)
 
 
-def _final_slopes(influence: Influence, state: State) -> list[tuple[Array, RowSlopes]]:
-    weights = [(weight(state), condition) for weight, condition in influence.terms]
-    return [
-        (state.block.weight * factor.value, condition.row_slopes(state.block, influence.params))
-        for factor, condition in weights
-        if factor is not ZERO
-    ]
-
-
 def _without_own_rows(
     bread: Array, influence: Influence, state: State, start: Array
 ) -> tuple[Array, Array]:
@@ -207,7 +219,7 @@ def _without_own_rows(
             for r in rows
         ]
         return np.concatenate([p[0] for p in pieces]), np.concatenate([p[1] for p in pieces])
-    slopes = _final_slopes(influence, state)
+    slopes = influence.final_slopes(state)
     if all(each.right is None for _, each in slopes):
         own = sum(weight[:, None] * each.left for weight, each in slopes) * bread.diagonal()
         found = divided(start * own, 1 + own + 0 * start)
@@ -233,7 +245,7 @@ def _without_own_clusters(
     slopes = [
         (own, *each)
         for state, own in zip(states, units, strict=True)
-        for each in _final_slopes(influence, state)
+        for each in influence.final_slopes(state)
     ]
     if all(each.right is None for *_, each in slopes):
         own: Any = sum(sum_by_code(u, each.left, len(start), weight) for u, weight, each in slopes)

@@ -1,1 +1,1 @@
-"""The public functions. Each says which rows form its arms, and what population is the target."""
+"""The catalogue: one file for each kind of question."""

@@ -2,57 +2,84 @@
 
 from typing import Any, Unpack
 
+from ..calls.arguments import ColumnLike, Options, Specified, TableLike
+from ..calls.assembly import Comparison, assemble
+from ..calls.call import Call
+from ..calls.model import MomentModel
+from ..calls.questions import Question
+from ..calls.reader import Reader
+from ..calls.treatment import (
+    focal_group,
+    treatment_arms,
+    treatment_factor,
+    warn_if_outcome_is_balanced,
+)
+from ..data.formula import Factor
+from ..data.layout import Input
 from ..errors import DataError
-from ..estimation.setup import Setup
+from ..estimation.estimator import Estimator
 from ..moments.user import SeparableMoment
-from ..weighting.methods import PLANNERS
-from ..weighting.problem import EMPHASIS, Target
-from .assembly import assemble
-from .model import MomentModel
-from .recipe import Options, Recipe, Specified
-from .specification import Specification
-from .treatment import focal_group, treatment_arms, treatment_factor, warn_if_outcome_is_balanced
+from ..weighting.method import Method
+from ..weighting.problem import EMPHASIS, Arm, Target
+from ..weighting.targets import Emphasised, Groups, Overlap
 
 _OVERLAP = 'wate(..., target="overlap", method="ipw") asks only about where the groups overlap.'
-_ADVICE = {"ate": f"att or atc may ask for less, and {_OVERLAP}", "att": _OVERLAP, "atc": _OVERLAP}
 
 
-def prepare(recipe: Recipe) -> Setup:
-    estimand = recipe.function
-    methods = [name for name in PLANNERS if name != "ast" or estimand in ("att", "atc")]
-    spec = Specification(recipe, recipe.method(recipe["method"], methods))
-    spec.add_model([0])
-    treatment = treatment_factor(spec)
-    spec.add_groups(treatment)
-    spec.add_balance()
-    overlap = recipe.wants_overlap
-    if estimand == "wate" and not overlap:
-        spec.add_numbers(EMPHASIS, "target", required=[0])
-    spec.read()
-
-    arms = treatment_arms(spec, treatment)
-    warn_if_outcome_is_balanced(spec)
-    if len(arms) > 2 and isinstance(recipe.formula, SeparableMoment):
+def _read(reader: Reader, models_propensity: bool = False) -> tuple[Factor, list[Arm]]:
+    reader.add_model([0])
+    reader.add_groups(treatment := treatment_factor(reader))
+    reader.add_balance(models_propensity)
+    reader.read()
+    arms = treatment_arms(reader, treatment)
+    warn_if_outcome_is_balanced(reader)
+    if len(arms) > 2 and isinstance(reader.call.formula, SeparableMoment):
         raise DataError(f"A SeparableMoment compares two arms, and there are {len(arms)}.")
-    labels = {"Estimand": estimand.upper()}
+    return treatment, arms
+
+
+def _effect(
+    reader: Reader, arms: list[Arm], target: Target, title: str = "", advice: str = ""
+) -> Estimator:
+    labels = {"Estimand": reader.call.function.upper()}
     labels |= {"Treated level": arms[1].detail} if len(arms) == 2 else {"Reference": arms[0].name}
-    target: frozenset[int] | Target = frozenset(range(len(arms)))
-    if estimand == "wate":
-        target = Target.OVERLAP if overlap else Target.WEIGHTED
-        labels["Target"] = "overlap" if overlap else f"g = {spec.designs[EMPHASIS].names[0]}"
-    elif estimand != "ate":
-        focal = arms[focal_group(spec, treatment, later=estimand == "att")]
-        target, labels["Target"] = frozenset([focal.group]), focal.detail or focal.name
-    groups = [arm.name for arm in arms]
-    return assemble(spec, groups, arms, target, labels, advice=_ADVICE.get(estimand, ""))
+    labels |= {"Target": title} if title else {}
+    return assemble(reader, Comparison([arm.name for arm in arms], arms, target, labels, advice))
 
 
+def _on_everyone(call: Call) -> Estimator:
+    _, arms = _read(reader := Reader(call))
+    return _effect(reader, arms, Target(), advice=f"att or atc may ask for less, and {_OVERLAP}")
+
+
+def _on_one_group(call: Call) -> Estimator:
+    treatment, arms = _read(reader := Reader(call))
+    focal = arms[focal_group(reader, treatment, later=call.function == "att")]
+    return _effect(
+        reader, arms, Groups(frozenset([focal.group])), focal.detail or focal.name, _OVERLAP
+    )
+
+
+def _weighted(call: Call) -> Estimator:
+    reader = Reader(call)
+    if isinstance(call["target"], str) and call["target"] == "overlap":
+        return _effect(reader, _read(reader, models_propensity=True)[1], Overlap(), "overlap")
+    reader.inputs[EMPHASIS] = Input(reader.numbers("target", [0]), [0])
+    _, arms = _read(reader)
+    return _effect(reader, arms, Emphasised(), f"g = {reader.dataset.designs[EMPHASIS].names[0]}")
+
+
+def _any_target(method: type[Method]) -> bool:
+    return not method.needs_two_groups
+
+
+@Question(_on_everyone, _any_target)
 def ate(
     formula: Specified,
-    data: Any = None,
+    data: TableLike = None,
     *,
     balance: str,
-    treatment: Any = None,
+    treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
     **options: Unpack[Options],
@@ -65,18 +92,8 @@ def ate(
 
     Parameters
     ----------
-    formula : str, Moment or SeparableMoment
-    data : table
     balance : str
         A right-hand formula of the confounders.
-    treatment : str or array_like, optional
-        By default the first right-hand variable. Of two levels, True or the later is treated,
-        unless the formula names the control, as in ``C(arm, Treatment("placebo"))``.
-    treated : optional
-        The treated level of two. It sets the sign of the effect, and the target of :func:`att`.
-    method : {"ipt", "ipw", "aipw", "impute"}
-    **options
-        The :ref:`common arguments <arguments>`.
 
     Examples
     --------
@@ -85,18 +102,16 @@ def ate(
     nearc4       0.039
     dtype: float64
     """
-    own = {"balance": balance, "treatment": treatment, "treated": treated, "method": method}
-    return MomentModel.build(
-        Recipe.of_call("ate", formula, {"data": data}, options, (), **own), prepare
-    )
+    return MomentModel.of(Call.of("ate", locals()))
 
 
+@Question(_on_one_group)
 def att(
     formula: Specified,
-    data: Any = None,
+    data: TableLike = None,
     *,
     balance: str,
-    treatment: Any = None,
+    treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
     focal: Any = None,
@@ -104,14 +119,7 @@ def att(
 ) -> MomentModel:
     """The effect on the treated: the other arms are weighted to represent the treated rows.
 
-    With the defaults this is entropy balancing. The arguments are those of :func:`ate`, and:
-
-    Parameters
-    ----------
-    method : {"ipt", "ipw", "aipw", "impute", "ast"}
-        ``"ast"`` is auxiliary-to-study tilting.
-    focal : optional
-        The level whose rows are the target. Needed if there are more than two.
+    With the defaults this is entropy balancing, and ``method="ast"`` is auxiliary-to-study tilting.
 
     Examples
     --------
@@ -120,24 +128,16 @@ def att(
     black       -0.188
     dtype: float64
     """
-    own = {
-        "balance": balance,
-        "treatment": treatment,
-        "treated": treated,
-        "method": method,
-        "focal": focal,
-    }
-    return MomentModel.build(
-        Recipe.of_call("att", formula, {"data": data}, options, (), **own), prepare
-    )
+    return MomentModel.of(Call.of("att", locals()))
 
 
+@Question(_on_one_group)
 def atc(
     formula: Specified,
-    data: Any = None,
+    data: TableLike = None,
     *,
     balance: str,
-    treatment: Any = None,
+    treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
     focal: Any = None,
@@ -152,25 +152,17 @@ def atc(
     nearc4       0.047
     dtype: float64
     """
-    own = {
-        "balance": balance,
-        "treatment": treatment,
-        "treated": treated,
-        "method": method,
-        "focal": focal,
-    }
-    return MomentModel.build(
-        Recipe.of_call("atc", formula, {"data": data}, options, (), **own), prepare
-    )
+    return MomentModel.of(Call.of("atc", locals()))
 
 
+@Question(_weighted, _any_target)
 def wate(
     formula: Specified,
-    data: Any = None,
+    data: TableLike = None,
     *,
     balance: str,
-    target: Any,
-    treatment: Any = None,
+    target: ColumnLike,
+    treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
     **options: Unpack[Options],
@@ -191,13 +183,4 @@ def wate(
     nearc4       0.101
     dtype: float64
     """
-    own = {
-        "balance": balance,
-        "target": target,
-        "treatment": treatment,
-        "treated": treated,
-        "method": method,
-    }
-    return MomentModel.build(
-        Recipe.of_call("wate", formula, {"data": data}, options, (), **own), prepare
-    )
+    return MomentModel.of(Call.of("wate", locals()))

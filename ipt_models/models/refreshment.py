@@ -1,41 +1,47 @@
 """A panel with attrition, and a refreshment sample of its second wave."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from ..blocks.block import Block
+from ..calls.arguments import Options, Specified, TableLike
+from ..calls.assembly import Comparison, assemble
+from ..calls.call import Call
+from ..calls.margins import refuse_inconsistent
+from ..calls.model import MomentModel
+from ..calls.questions import Question
+from ..calls.reader import Reader
 from ..data.layout import Input
 from ..errors import DataError, listing
-from ..estimation.setup import Setup
-from ..weighting.problem import BALANCE, GOAL, Arm, Target
-from .assembly import assemble
-from .calibration import ONLY_A_TILT, refuse_inconsistent
+from ..estimation.estimator import Estimator
+from ..weighting.problem import BALANCE, GOAL, Arm
+from ..weighting.targets import Refreshed
+from .calibration import ONLY_A_TILT
 from .missing import add_one_sample_model
-from .model import MomentModel
-from .recipe import Options, Recipe, Specified
-from .specification import Specification
 
 PANEL, REFRESHMENT = 0, 1
 REFRESH = "refresh"
 STAYERS = Arm("staying", PANEL)
 
 
-def prepare(recipe: Recipe) -> Setup:
-    spec = Specification(recipe, recipe.method("ipt"))
-    spec.layouts[REFRESHMENT].first_group = REFRESHMENT
-    add_one_sample_model(spec)
-    spec.inputs[BALANCE] = Input(spec.formula("balance", [PANEL]), [PANEL], fillable=True)
-    spec.inputs[REFRESH] = Input(spec.formula("refresh", spec.everywhere), [REFRESHMENT], [PANEL])
-    spec.read()
-    first, second = spec.designs[BALANCE].names, spec.designs[REFRESH].names[1:]
+def _refreshed(call: Call) -> Estimator:
+    reader = Reader(call)
+    reader.layouts[REFRESHMENT].first_group = REFRESHMENT
+    add_one_sample_model(reader)
+    reader.inputs[BALANCE] = Input(reader.formula("balance", [PANEL]), [PANEL], fillable=True)
+    reader.inputs[REFRESH] = Input(
+        reader.formula("refresh", reader.everywhere), [REFRESHMENT], [PANEL]
+    )
+    reader.read()
+    first, second = reader.dataset.designs[BALANCE].names, reader.dataset.designs[REFRESH].names[1:]
     if both := [name for name in second if name in first]:
         raise DataError(
             f"The terms {listing(both)} are in both balance and refresh, which would give each two "
             "targets. Keep first-wave and fixed variables in balance only."
         )
-    spec.names[BALANCE] = first + second
+    reader.columns[BALANCE] = first + second
 
     def arrange(block: Block) -> Block:
         """Stayers get both waves' terms. A row's goal is its own sample's terms, and zeros."""
@@ -45,33 +51,33 @@ def prepare(recipe: Recipe) -> Setup:
             goal[:, len(first) :] = late[:, 1:]
         else:
             goal[:, : len(first)] = early
-        if block.cell == STAYERS.cell:
+        if block.cell == STAYERS.role:
             arrays[BALANCE] = np.vstack([early.T, late.T[1:]]).T
         return replace(block, arrays=arrays | {GOAL: goal})
 
-    rows = spec.table.rows(spec.designs).map(arrange)
-    setup = assemble(
-        spec,
-        ["panel", "refreshment"],
-        [STAYERS],
-        Target.REFRESHMENT,
-        {"Target": "first wave"},
-        rows=rows,
+    rows = reader.dataset.rows(reader.dataset.designs).map(arrange)
+    estimator = assemble(
+        reader,
+        Comparison(["panel", "refreshment"], [STAYERS], Refreshed(), {"Target": "first wave"}),
+        rows,
     )
-    problem = setup.weighting.problem
-    basis = problem.terms[BALANCE].basis
-    if basis.dropped and problem.has_gaps(STAYERS):
-        sizes = [problem.weight_of(frozenset([group])) for group in (PANEL, REFRESHMENT)]
-        goal = setup.rows.total(lambda block: block.weight @ block[GOAL] / sizes[block.sample])
+    step = estimator.problem.whole
+    basis = step.balance.basis
+    if basis.dropped and step.has_gaps(STAYERS):
+        sizes = [step.weight_of(frozenset([group])) for group in (PANEL, REFRESHMENT)]
+        goal = estimator.rows.total(lambda block: block.weight @ block[GOAL] / sizes[block.sample])
         refuse_inconsistent(goal, basis, STAYERS.name)
-    setup.rows = setup.rows.map(lambda block: block.holding(**{GOAL: block[GOAL] @ basis.to_user}))
-    return setup
+    estimator.rows = estimator.rows.map(
+        lambda block: block.holding(**{GOAL: block[GOAL] @ basis.to_user})
+    )
+    return estimator
 
 
+@Question(_refreshed, lambda method: method.name == "ipt", ONLY_A_TILT)
 def attrition(
     formula: Specified,
-    panel: Any,
-    refreshment: Any,
+    panel: TableLike,
+    refreshment: TableLike,
     *,
     balance: str,
     refresh: str,
@@ -85,15 +91,12 @@ def attrition(
 
     Parameters
     ----------
-    formula : str or Moment
     panel : table
         One row for each unit, with second-wave variables missing for leavers.
     refreshment : table
         A new sample of the second wave, with the variables of `refresh`.
     balance, refresh : str
         Right-hand formulas for h and k.
-    **options
-        As in :func:`combine`.
 
     Examples
     --------
@@ -109,10 +112,4 @@ def attrition(
     first        0.61
     dtype: float64
     """
-    frames, own = (
-        {"panel": panel, "refreshment": refreshment},
-        {"balance": balance, "refresh": refresh},
-    )
-    return MomentModel.build(
-        Recipe.of_call("attrition", formula, frames, options, ONLY_A_TILT, **own), prepare
-    )
+    return MomentModel.of(Call.of("attrition", locals()))

@@ -1,68 +1,80 @@
 """Models that combine a study sample with an auxiliary one."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from ..blocks.block import Block
 from ..blocks.sums import Triangle
+from ..calls.arguments import Options, Specified, TableLike
+from ..calls.assembly import Comparison, assemble
+from ..calls.call import Call
+from ..calls.model import MomentModel
+from ..calls.questions import Question
+from ..calls.reader import Reader
 from ..errors import DataError, listing
-from ..estimation.setup import Setup
+from ..estimation.estimator import Estimator
 from ..moments.linear import INSTRUMENTS, Share
 from ..moments.user import Moment, SeparableMoment
-from ..weighting.problem import BALANCE, Arm
-from .assembly import assemble
-from .model import MomentModel
-from .recipe import Options, Recipe, Specified
-from .specification import Specification
+from ..weighting.problem import BALANCE, Arm, Target
+from ..weighting.targets import Groups
 
 # The study sample comes first in a call, but is the later group, as the treated are.
 STUDY, AUXILIARY = 0, 1
 ARMS = [Arm("auxiliary", 0), Arm("study", 1)]
 
 
-def prepare(recipe: Recipe) -> Setup:
-    spec = Specification(recipe, recipe.method(recipe["method"]))
-    spec.layouts[STUDY].first_group = 1
-    arms, shares = ARMS, None
-    if isinstance(recipe.formula, SeparableMoment):
-        spec.add_model([STUDY, AUXILIARY])
-    elif recipe.function == "combine":
-        arms = ARMS[:1]
-        spec.add_model([AUXILIARY])
-    elif isinstance(recipe.formula, Moment) or recipe["instruments"] is None:
-        raise DataError("tsiv needs a formula with instruments=, or a SeparableMoment.")
-    else:
-        shares = {0: Share(0, True), 1: Share(1, False)}
-        spec.add_model([AUXILIARY], outcome_in=[STUDY])
-    spec.add_balance()
-    spec.read()
-    pooled = bool(recipe["compatible"])
+def _combined(reader: Reader, arms: list[Arm], shares: dict[int, Share] | None = None) -> Estimator:
+    reader.layouts[STUDY].first_group = 1
+    reader.add_balance()
+    reader.read()
+    pooled = bool(reader.call["compatible"])
+    target = Target() if pooled else Groups(frozenset([1]))
     labels = {"Target": "both samples" if pooled else "study population"}
-    target = frozenset([0, 1] if pooled else [1])
-    setup = assemble(spec, [arm.name for arm in ARMS], arms, target, labels, shares)
-    if shares and (loose := _unbalanced_instruments(setup)):
-        spec.notes.warn(
+    return assemble(
+        reader, Comparison([arm.name for arm in ARMS], arms, target, labels, shares=shares)
+    )
+
+
+def _one_for_another(call: Call) -> Estimator:
+    reader, separable = Reader(call), isinstance(call.formula, SeparableMoment)
+    reader.add_model([STUDY, AUXILIARY] if separable else [AUXILIARY])
+    return _combined(reader, ARMS if separable else ARMS[:1])
+
+
+def _instrumental(call: Call) -> Estimator:
+    if isinstance(call.formula, SeparableMoment):
+        return _one_for_another(call)
+    if isinstance(call.formula, Moment) or call["instruments"] is None:
+        raise DataError("tsiv needs a formula with instruments=, or a SeparableMoment.")
+    reader = Reader(call)
+    reader.add_model([AUXILIARY], outcome_in=[STUDY])
+    estimator = _combined(reader, ARMS, {0: Share(0, True), 1: Share(1, False)})
+    if loose := _unbalanced_instruments(estimator):
+        reader.notes.warn(
             f"The instruments {listing(loose)} are not among the balance terms. Their means then "
             "differ between the samples, and the estimates depend on the outcome's origin. Add "
             "them to balance."
         )
-    elif shares and (spec.method.name == "ipw" or spec.method.variant == "newey"):
-        spec.notes.add(
+    elif not reader.method.is_exact:
+        reader.notes.add(
             "This method does not balance the instruments exactly, so the estimates move with the "
             "outcome's origin. IPT and AST do balance them."
         )
-    return setup
+    return estimator
 
 
-def _unbalanced_instruments(setup: Setup) -> list[str]:
+def _unbalanced_instruments(estimator: Estimator) -> list[str]:
     """Those that are no mix of the balance terms, by name or in fact."""
-    names, instruments = setup.designs[BALANCE].names, setup.designs[INSTRUMENTS]
+    names, instruments = (
+        estimator.dataset.designs[BALANCE].names,
+        estimator.dataset.designs[INSTRUMENTS],
+    )
     if set(instruments.names) <= set(names):
         return []
-    width = setup.weighting.problem.terms[BALANCE].basis.size
-    rows = setup.table.attach(
-        setup.rows, "raw", setup.table.inputs[INSTRUMENTS].formula, [STUDY, AUXILIARY]
+    width = estimator.problem.whole.balance.basis.size
+    rows = estimator.dataset.attach(
+        estimator.rows, "raw", estimator.dataset.inputs[INSTRUMENTS].formula, [STUDY, AUXILIARY]
     )[0]
 
     def triangle(block: Block) -> Triangle | None:
@@ -75,10 +87,11 @@ def _unbalanced_instruments(setup: Setup) -> list[str]:
     return [name for name, loose in zip(instruments.names, apart, strict=False) if loose]
 
 
+@Question(_one_for_another)
 def combine(
     formula: Specified,
-    study: Any,
-    auxiliary: Any,
+    study: TableLike,
+    auxiliary: TableLike,
     *,
     balance: str,
     method: str = "ipt",
@@ -88,17 +101,15 @@ def combine(
 
     Parameters
     ----------
-    formula : str, Moment or SeparableMoment
     study : table
         A sample of the target population. It needs only the balance variables.
     auxiliary : table
         A sample with the model's variables too.
     balance : str
         A right-hand formula in variables of both samples.
-    method : {"ipt", "ipw", "aipw", "impute", "ast"}
-    **options
-        The :ref:`common arguments <arguments>`. ``weights``, like ``groups`` and ``strata`` in
-        ``fit``, is a column name or a pair (study, auxiliary).
+    weights : column, or a pair of them
+        A name applies to each sample that has it; a pair is (study, auxiliary). ``groups`` and
+        ``strata`` in ``fit`` are given in the same way.
 
     Examples
     --------
@@ -108,15 +119,14 @@ def combine(
     Intercept    6.325
     dtype: float64
     """
-    frames = {"study": study, "auxiliary": auxiliary}
-    recipe = Recipe.of_call("combine", formula, frames, options, balance=balance, method=method)
-    return MomentModel.build(recipe, prepare)
+    return MomentModel.of(Call.of("combine", locals()))
 
 
+@Question(_instrumental, without=("family", "quantile", "offset", "exposure"))
 def tsiv(
     formula: str | SeparableMoment,
-    study: Any,
-    auxiliary: Any,
+    study: TableLike,
+    auxiliary: TableLike,
     *,
     balance: str,
     method: str = "ast",
@@ -127,7 +137,6 @@ def tsiv(
 
     Parameters
     ----------
-    formula : str or SeparableMoment
     study : table
         Holds the outcome, the instruments and the balance variables.
     auxiliary : table
@@ -136,11 +145,8 @@ def tsiv(
         A right-hand formula of all instruments, exogenous regressors included.
     balance : str
         Include the instruments and, if the samples differ, their squares and products.
-    method : {"ast", "ipt", "ipw", "aipw", "impute"}
     compatible : bool
         Whether both samples come from one population, which is then the target.
-    **options
-        As in :func:`combine`.
 
     Examples
     --------
@@ -151,8 +157,4 @@ def tsiv(
     educ         0.17
     dtype: float64
     """
-    own = {"balance": balance, "method": method, "compatible": compatible}
-    frames, unused = {"study": study, "auxiliary": auxiliary}, ("family", "quantile", "offset")
-    return MomentModel.build(
-        Recipe.of_call("tsiv", formula, frames, options, unused, **own), prepare
-    )
+    return MomentModel.of(Call.of("tsiv", locals()))

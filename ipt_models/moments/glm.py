@@ -9,40 +9,49 @@ from scipy.special import expit
 from statsmodels.genmod import families
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import Range, gram
+from ..blocks.sums import Range
 from ..data.basis import Basis
 from ..engine.condition import RowSlopes, Term
 from ..engine.dual import ONE
 from ..engine.roots import FinalEquations
 from ..engine.stage import Settings
-from ..errors import ConvergenceError, DataError, check_choice, listing
-from .linear import OFFSET, OUTCOME, REGRESSORS, Regression
+from ..errors import DataError
+from .family import Family
+from .linear import OFFSET, OUTCOME, REGRESSORS, Regression, no_finite_estimate
 
-FAMILIES = {
-    "gaussian": "Gaussian",
-    "binomial": "Binomial",
-    "poisson": "Poisson",
-    "gamma": "Gamma",
-    "inversegaussian": "InverseGaussian",
+GLM_NAMES = {
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+    "negativebinomial": families.NegativeBinomial,
+    "gamma": families.Gamma,
+    "inversegaussian": families.InverseGaussian,
 }
-
-
-def as_family(family: Any) -> Any:
-    if isinstance(family, families.Family):
-        return family
-    if not (isinstance(family, type) and issubclass(family, families.Family)):
-        family = getattr(families, FAMILIES[check_choice("family", family, FAMILIES)])
-    # Left to itself, statsmodels warns of the gamma family's own default link, and of alpha's.
-    return family(check_link=False, **{"alpha": 1.0} if family is families.NegativeBinomial else {})
 
 
 def link_name(link: Any) -> str:
     return type(link).__name__.lower()
 
 
-def is_least_squares(family: Any) -> bool:
-    return isinstance(family, families.Gaussian) and link_name(family.link) == "identity"
+class Generalised(Family):
+    """Any statsmodels family."""
+
+    name = "glm"
+
+    def __init__(self, family: families.Family) -> None:
+        self.family, self.link = family, family.link
+        self.takes_trials = isinstance(family, families.Binomial)
+        ratio = "risk ratio" if self.takes_trials else "ratio"
+        self.exponentiated = {"logit": "odds ratio", "log": ratio}.get(link_name(self.link))
+
+    @property
+    def title(self) -> str:
+        alpha = f", alpha = {self.family.alpha:g}" if hasattr(self.family, "alpha") else ""
+        return f"{type(self.family).__name__} ({link_name(self.link)}{alpha})"
+
+    def condition(self, regressors: Basis) -> "Glm":
+        return Glm(regressors, self.family)
 
 
 class Glm(Regression):
@@ -57,9 +66,23 @@ class Glm(Regression):
         # Fisher scoring is slower than Newton, but its steps are sound far from the solution.
         self.scoring = False
 
+    def _trials(self, block: Block) -> Array | float:
+        return block[OUTCOME].sum(axis=1) if block[OUTCOME].shape[1] == 2 else 1.0
+
+    def outcome(self, block: Block) -> Array:
+        """Of successes and failures, the proportion."""
+        trials = self._trials(block)
+        return block[OUTCOME][:, 0] / np.where(trials == 0, 1, trials)
+
     def _score(self, block: Block, params: Array, slope: bool) -> Array:
         """The number that multiplies x, or its derivative by the index."""
-        index, outcome = self.index(block, params), block[OUTCOME][:, 0]
+        if block[OUTCOME].shape[1] == 1:
+            return self._of_one_trial(self.index(block, params), block[OUTCOME][:, 0], slope)
+        return self._trials(block) * self._of_one_trial(
+            self.index(block, params), self.outcome(block), slope
+        )
+
+    def _of_one_trial(self, index: Array, outcome: Array, slope: bool) -> Array:
         if self.pair == ("Binomial", "logit"):
             mean, rest = expit(index), expit(-index)
             return -mean * rest if slope else outcome * rest - (1 - outcome) * mean
@@ -99,7 +122,10 @@ class Glm(Regression):
         """The fit nearest to a constant mean, improved by scoring unless the link is canonical."""
 
         def sums(block: Block) -> Any:
-            weight, outcome, regressors = np.abs(block.weight), block[OUTCOME], block[REGRESSORS]
+            if block[OUTCOME].shape[1] == 2 and block[OUTCOME].min() < 0:
+                raise DataError("Successes and failures must not be negative.")
+            weight = np.abs(block.weight) * self._trials(block)
+            outcome, regressors = self.outcome(block)[:, None], block[REGRESSORS]
             offset = block[OFFSET][:, 0] if OFFSET in block.arrays else 0.0
             return (
                 Range.of(outcome),
@@ -125,8 +151,4 @@ class Glm(Regression):
         return equations.solve(replace(settings, tol=1e-3), start)
 
     def unidentified(self, direction: Array) -> Exception:
-        return ConvergenceError(
-            f"The coefficients on {listing(self.regressors.involved(direction))} have no finite "
-            "estimate: they predict the outcome perfectly, or their rows have weight zero. "
-            "Merge levels or drop those terms."
-        )
+        return no_finite_estimate(self.regressors.involved(direction))

@@ -1,18 +1,28 @@
 """Means, least squares and instrumental variables: ψ = z (y − x′γ)."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import Range, gram
+from ..blocks.sums import Range
 from ..data.basis import Basis
 from ..engine.condition import Condition, RowSlopes
-from ..errors import DataError, listing
+from ..engine.linalg import inverse_root
+from ..errors import ConvergenceError, DataError, listing
 
 OUTCOME, REGRESSORS, INSTRUMENTS, OFFSET = "outcome", "regressors", "instruments", "offset"
+EXPOSURE = "exposure"
+
+
+def with_exposure(block: Block) -> Block:
+    if EXPOSURE not in block.arrays:
+        return block
+    return block.holding(**{OFFSET: block.arrays.get(OFFSET, 0.0) + np.log(block[EXPOSURE])})
 
 
 class Regression(Condition):
@@ -26,6 +36,13 @@ class Regression(Condition):
         index = block[REGRESSORS] @ params
         return index + block[OFFSET][:, 0] if OFFSET in block.arrays else index
 
+    def indexes(self, block: Block, params: Array) -> Array:
+        """What the family's `means` take."""
+        return self.index(block, params)[:, None]
+
+    def outcome(self, block: Block) -> Array:
+        return block[OUTCOME][:, 0]
+
     def residuals(self, block: Block, params: Array) -> Array:
         return block[OUTCOME][:, 0] - self.index(block, params)
 
@@ -35,6 +52,40 @@ class Regression(Condition):
             "identified once the rows are weighted: the rows that would identify them have weight "
             "zero."
         )
+
+
+class Categorical(Regression):
+    """The score of a likelihood for an outcome with `count` levels."""
+
+    def __init__(self, regressors: Basis, count: int) -> None:
+        super().__init__(regressors)
+        self.count = count
+
+    def codes(self, block: Block) -> Array:
+        return block[OUTCOME][:, 0].astype(int)
+
+    def level_shares(self, rows: Rows) -> Array:
+        totals = rows.total(lambda b: np.bincount(self.codes(b), np.abs(b.weight), self.count))
+        return totals / totals.sum()
+
+    def slope(self, block: Block, params: Array, weight: Array) -> Array:
+        left, right = self.row_slopes(block, params).as_products()
+        return sum(gram(left[:, r], weight, right[:, r]) for r in range(left.shape[1]))  # type: ignore[return-value]
+
+    @abstractmethod
+    def along_regressors(self, direction: Array) -> Array:
+        """A direction of the parameters, as one of the regressors' basis."""
+
+    def unidentified(self, direction: Array) -> Exception:
+        return no_finite_estimate(self.regressors.involved(self.along_regressors(direction)))
+
+
+def no_finite_estimate(terms: list[str]) -> ConvergenceError:
+    return ConvergenceError(
+        f"The coefficients on {listing(terms) or 'the thresholds'} have no finite estimate: they "
+        "predict the outcome perfectly, or their rows have weight zero. Merge levels or drop "
+        "those terms."
+    )
 
 
 class Share(NamedTuple):
@@ -61,6 +112,18 @@ class Linear(Regression):
 
     def _instruments(self, block: Block) -> Array:
         return block[INSTRUMENTS if self.instrumented else REGRESSORS]
+
+    def first_metric(self, rows: Rows) -> Array | None:
+        """That of two-stage least squares, under the sampling weights."""
+        if self.n_moments == self.n_params:
+            return None
+        products = rows.total(
+            lambda b: (
+                gram(b[INSTRUMENTS], b.weight, b[INSTRUMENTS]) if INSTRUMENTS in b.arrays else None
+            )
+        )
+        root = inverse_root(products / products[0, 0])
+        return np.eye(self.n_moments) if root is None else root
 
     def _has_regressors(self, block: Block) -> bool:
         return not self.shares or self.shares[block.cell.group].regressors

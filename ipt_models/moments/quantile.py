@@ -6,11 +6,12 @@ import numpy as np
 from scipy.optimize import linprog
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..blocks.sums import gram
 from ..data.basis import Basis
 from ..engine.stage import Settings
 from ..errors import ConvergenceError, DataError, plural
+from .family import Family
 from .linear import REGRESSORS, Regression
 
 # In rows of average weight. Aiming this far below τ picks the lowest of several solutions.
@@ -47,6 +48,18 @@ def tie_doubts(tied: int, rows: int) -> list[str]:
 
 def kernel(distances: Array, width: float) -> Array:
     return np.exp(-0.5 * (distances / width) ** 2) / (width * np.sqrt(2 * np.pi))
+
+
+class QuantileFamily(Family):
+    def __init__(self, level: float) -> None:
+        self.level = level
+
+    @property
+    def title(self) -> str:
+        return f"Quantile {self.level:g}"
+
+    def condition(self, regressors: Basis) -> "Quantile":
+        return Quantile(regressors, self.level)
 
 
 class Quantile(Regression):

@@ -20,10 +20,10 @@ from ..errors import (
     check_fraction,
 )
 from ..estimation.refits import refit
+from ..inference.parallel import entropy_of, generator
 from ..inference.resampling import SCHEMES, Resampler
 from ..moments.quantile import weighted_quantiles
 from ..notes import InferenceWarning, Notes
-from ..parallel import entropy_of, generator
 from .report import Grid, Report, number
 
 INTERVALS = ("percentile", "normal")
@@ -64,8 +64,8 @@ class Bootstrap:
             check_choice("scheme", scheme, SCHEMES),
         )
         # A copy, which keeps its data if the results let go of theirs.
-        self._results, fit = results._twin(), results._ledger.fit
-        self._two_way = len(fit.choices.dependence.clusters) > 1
+        self._results, fit = results._twin(), results._figures.fit
+        self._two_way = len(fit.dependence.clusters) > 1
         resampler, entropy = self._resampler(), entropy_of(seed)
         self._entropy = entropy
 
@@ -80,26 +80,26 @@ class Bootstrap:
         if self.failures:
             self._notes.warn(self._failure_note(), InferenceWarning)
         if (
-            fewest := min(results._facts["effective_clusters"].values(), default=np.inf)
+            fewest := min(results._estimates.effective_clusters.values(), default=np.inf)
         ) < FEW_CLUSTERS:
             self._notes.warn(
                 f"An arm has only {fewest:.1f} effective clusters. With fewer than {FEW_CLUSTERS}, "
-                'bootstrap intervals are too narrow. Use cov_type="small_sample".',
+                'bootstrap intervals are unreliable. Use cov_type="small_sample".',
                 InferenceWarning,
             )
         self._solutions = {
             number: {name: (each.coefs, each.limits) for name, each in solutions.items()}
             for number, solutions in refits.solutions.items()
         }
-        self.params = pd.Series(fit.params, index=fit.setup.names)
+        self.params = pd.Series(fit.params, index=fit.estimator.names)
         numbers = pd.Index(refits.solutions, name="draw")
-        self.draws = pd.DataFrame(refits.estimates, numbers, fit.setup.names)
+        self.draws = pd.DataFrame(refits.estimates, numbers, fit.estimator.names)
         self.bse = self.draws.std()
 
     def _resampler(self) -> Resampler:
         """Made when needed, so that the draws pickle as plain data beside their results."""
-        fit = self._results._ledger.fit
-        return Resampler(fit.rows.blocks("The bootstrap"), fit.choices.dependence, self.scheme)
+        fit = self._results._figures.fit
+        return Resampler(fit.rows.blocks("The bootstrap"), fit.dependence, self.scheme)
 
     def _failure_note(self) -> str:
         reasons = ", ".join(f"{count:,} {name}" for name, count in self._reasons.items())

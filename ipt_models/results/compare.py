@@ -54,6 +54,8 @@ def compare(results: Mapping[str, Any], *, digits: int = 4, stars: bool = False)
     sizes = [getattr(result, "ess", None) for result in results.values()]
     shown = [" / ".join(f"{n:.0f}" for n in s) if isinstance(s, pd.Series) else "" for s in sizes]
     rows += [["Effective size", *shown]] * any(shown)
+    kinds = [str(getattr(result, "cov_type", "")) for result in results.values()]
+    rows += [["Errors", *kinds]] * (len(set(kinds)) > 1)
     notes = ["Standard errors in parentheses." + " * p<.1, ** p<.05, *** p<.01." * stars]
     return Report([Grid(rows, ["", *map(str, results)])], notes)
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from ..blocks.block import Array
 from ..inference.corrections import kept_df
-from .ledger import Ledger
+from .figures import Figures
 
 
 def law(df: Any) -> Any:
@@ -15,12 +15,12 @@ def law(df: Any) -> Any:
     return stats.norm if df is None else stats.t(df)
 
 
-def contrast_df(ledger: Ledger, df_params: Array, contrasts: Array) -> Array:
+def contrast_df(figures: Figures, df_params: Array, contrasts: Array) -> Array:
     """Small-sample degrees of freedom, for each of a stack of contrast matrices."""
-    if (kept := ledger["fourth_moments"]) is not None:
-        return kept_df(kept["ways"], contrasts @ kept["to_user"])
-    if ledger.has_data:
-        system = ledger.fit.estimated
-        return ledger.fit.leverages(system).joint_df(contrasts @ system.terms[0].condition.to_user)
+    if (kept := figures.fourth_moments) is not None:
+        return kept_df(kept.ways, contrasts @ kept.to_user)
+    if figures.has_data:
+        system = figures.fit.estimated
+        return figures.fit.leverages(system).joint_df(contrasts @ system.terms[0].condition.to_user)
     # With many parameters and no rows left, the least among the coefficients involved.
     return np.where(contrasts.any(axis=1), df_params, df_params.max()).min(axis=1)

@@ -13,22 +13,21 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.stats.contrast import ContrastResults
 
-from ..blocks.block import Array
-from ..data.scope import Scope
 from ..diagnostics.reliability import widening_note
 from ..errors import DataError, check_fraction
+from .estimates import Estimates
+from .figures import Figures
 from .files import write_whole
 from .first_stage import FirstStage
-from .freedom import law
-from .inference import Inference, chi_squared_test
-from .ledger import Ledger
-from .prediction import Prediction, Predictor
+from .hypotheses import RawResults, chi_squared_test
+from .predicting import PredictingResults
 from .report import Grid, Report
 from .summary import SecondSummary, coefficient_grid, header_grid
+from .undefined import UNDEFINED
 from .weighted import WeightedResults
 
 
-class Results(WeightedResults, LikelihoodResultsWrapper):
+class Results(WeightedResults, PredictingResults, LikelihoodResultsWrapper):
     """The results of any model in this package.
 
     It has what a statsmodels user expects, with the same meaning: ``params``, ``bse``,
@@ -48,23 +47,26 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
     (3010, [1604.0])
     """
 
-    def __init__(
-        self, model: Any, params: Array, covariance: Array, facts: dict[str, Any], ledger: Ledger
-    ) -> None:
-        self._results = Inference(model, params, covariance, facts, ledger)
-        self._facts, self._ledger = facts, ledger
+    def __init__(self, model: Any, estimates: Estimates, figures: Figures) -> None:
+        self._results = RawResults(model, estimates, figures)
+        self._estimates, self._figures = estimates, figures
+
+    def __getattribute__(self, name: str) -> Any:
+        # The wrapper would pass a property's own AttributeError on to the raw results.
+        if name in UNDEFINED and not _defines(self, name):
+            raise AttributeError(UNDEFINED[name])
+        return super().__getattribute__(name)
 
     def __dir__(self) -> list[str]:
-        names = {*dir(self._results), *object.__dir__(self)} - {"llf"}
-        return sorted(names - (set() if self._facts["has_residuals"] else {"resid"}))
+        names = {*dir(self._results), *object.__dir__(self)}
+        return sorted(name for name in names if name not in UNDEFINED or _defines(self, name))
 
     def _twin(self) -> "Results":
         """A shallow copy; `copy` would go through the saved format."""
-        raw = self._results
-        return Results(self.model, raw.params, raw.normalized_cov_params, self._facts, self._ledger)
+        return Results(self.model, self._estimates, self._figures)
 
     def __repr__(self) -> str:
-        return f"<{self._facts['method']} results for {self.model.endog_names}; see .summary()>"
+        return f"<{self._estimates.method} results for {self.model.endog_names}; see .summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -120,25 +122,69 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
     @property
     def resid(self) -> Any:
         """The outcome less the fitted mean, for each complete row of a model that has both."""
-        if (residuals := self._per_row("resid")) is None and self._ledger.has_data:
-            # Table packages test for the attribute, and would trip over None.
-            raise AttributeError("resid")
-        return residuals
+        return self._per_row("resid")
+
+    @property
+    def rsquared(self) -> float | None:
+        """For least squares, the explained share of the outcome's variance in the target."""
+        return self._figures.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """``rsquared``, adjusted for the number of coefficients and of complete rows."""
+        rows, slopes = self._figures.weights_summary.rows.sum(), self.df_model
+        return float(
+            1
+            - (1 - (self.rsquared or 0))
+            * (rows - len(self.params) + slopes)
+            / max(rows - len(self.params), 1)
+        )
+
+    @property
+    def fvalue(self) -> float:
+        """The Wald F statistic that all coefficients but the intercept are zero."""
+        return self._overall_test()[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of ``fvalue``."""
+        return self._overall_test()[1]
+
+    def _overall_test(self) -> tuple[float, float]:
+        test = self.f_test(np.eye(len(self.params))[self._results._tested()])
+        return float(test.fvalue), float(test.pvalue)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> "Results":
+        """The same model under another ``cov_type``, with ``cov_kwds`` as keywords.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
+        >>> result.get_robustcov_results("cluster", groups="age").cov_type
+        'cluster'
+        """
+        options = self._estimates.options
+        use_t = options.use_t and not options.covariance.gives_df if use_t is None else use_t
+        return self.model.fit(
+            **vars(options) | {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
+        )
 
     @property
     def first_stage(self) -> FirstStage:
         """The coefficients of the likelihoods, tilts and projections behind the weights."""
-        return FirstStage(self._ledger["stages"])
+        return FirstStage(self._figures.stages)
 
     @property
     def degree(self) -> int | None:
         """The degree of the power series, if ``degree=`` was given."""
-        return self._facts["degree"]
+        return self._estimates.degree
 
     @property
     def degree_criterion(self) -> pd.Series | None:
         """The estimated mean squared error at each degree, under imputation's ``degree="auto"``."""
-        criterion = self._facts["criterion"]
+        criterion = self._estimates.criterion
         return pd.Series(criterion, name="mse").rename_axis("degree") if criterion else None
 
     def nonlinear_test(self, fn: Callable[[pd.Series], Any], value: Any = 0.0) -> ContrastResults:
@@ -177,74 +223,9 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         return self._test("tilt_test")
 
     def _test(self, name: str) -> ContrastResults:
-        if isinstance(found := self._ledger[name], str):
+        if isinstance(found := getattr(self._figures, name), str):
             raise DataError(found)
         return chi_squared_test(*found)
-
-    def predict(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
-    ) -> Any:
-        """The predicted mean of each row of new data, NaN where a regressor is missing.
-
-        Parameters
-        ----------
-        exog : table, optional
-            The formula's variables; with ``transform=False``, the design matrix. By default,
-            the fitted values are returned.
-        offset : str or array_like, optional
-            Needed if the model has an offset and `exog` lacks its column.
-        which : {"mean", "linear"}
-            The mean, or the linear index behind it.
-
-        Examples
-        --------
-        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
-        >>> result.predict({"IQ": [90, 110]}).round(2).tolist()
-        [6.19, 6.34]
-        """
-        predictor = self._predictor()
-        if exog is None:
-            if offset is not None:
-                raise DataError("offset= applies to new data. Pass the rows to predict too.")
-            if which == "mean":
-                return self.fittedvalues
-            exog, offset = self.model.regressors_and_offset()
-            transform = False
-        _, index, labels = self._index(exog, transform, offset, Scope.of_caller())
-        mean = predictor.mean(index, which)
-        return mean if labels is None else pd.Series(mean, index=labels)
-
-    def get_prediction(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None
-    ) -> Prediction:
-        """As :meth:`predict`, with standard errors and intervals for the mean.
-
-        Examples
-        --------
-        >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
-        >>> result.get_prediction({"IQ": [100]}).conf_int().round(2)
-        array([[6.25, 6.28]])
-        """
-        predictor = self._predictor()
-        if exog is None:
-            exog, offset = self.model.regressors_and_offset()
-            transform = False
-        matrix, index, labels = self._index(exog, transform, offset, Scope.of_caller())
-        errors = np.sqrt(((matrix @ self._results.cov_params()) * matrix).sum(axis=1).clip(0))
-        return Prediction(index, errors, predictor.link, law(self._results._df(matrix)), labels)
-
-    def _predictor(self) -> Predictor:
-        if self.model.predictor is None:
-            raise DataError("A model given by a moment function has nothing to predict.")
-        return self.model.predictor
-
-    def _index(
-        self, exog: Any, transform: bool, offset: Any, scope: Scope
-    ) -> tuple[Array, Array, Any]:
-        predictor = self._predictor()
-        matrix, sample = predictor.matrix(exog, transform, scope)
-        index = matrix @ self._results.params + predictor.offsets(sample, len(matrix), offset)
-        return matrix, index, None if sample is None else sample.frame.index
 
     def summary(
         self,
@@ -252,8 +233,13 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        eform: bool = False,
     ) -> Report:
         """The fit as a table: print it, or call ``as_latex``, ``as_html`` or ``as_csv``.
+
+        With `eform`, it shows exp(coef), such as odds ratios, as Stata does: the errors are by the
+        delta method, the intervals are exp of the usual ones, and thresholds stay as they are.
 
         Examples
         --------
@@ -264,9 +250,23 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         names = self.model.exog_names if xname is None else xname
         if len(names) != len(self.params):
             raise DataError(f"xname has {len(names)} names for {len(self.params)} coefficients.")
+        predictor, raised = self.model.predictor, np.full(len(names), eform)
+        if eform and predictor is not None:
+            raised = np.isin(
+                np.arange(len(names)), predictor.family.positions(len(predictor.design.names))
+            )
         table = coefficient_grid(
-            names, self.params, self.bse, check_fraction("alpha", alpha), self._results._df()
+            names,
+            self.params,
+            self.bse,
+            check_fraction("alpha", alpha),
+            self._results._df(),
+            "",
+            raised,
         )
+        if eform:
+            word = predictor and predictor.family.exponentiated
+            table = table._replace(header=["", word or "exp(coef)", *table.header[2:]])
         return Report([self._header(yname, title), table], self._notes)
 
     def summary2(
@@ -286,42 +286,37 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         """
         report = self.summary(yname, xname, title, alpha)
         table = summary2.summary_params(self._results, xname=xname, alpha=alpha, use_t=self.use_t)
+        if self._estimates.df_params is not None:
+            table["df"] = self._estimates.df_params
         return SecondSummary(report, self._header(yname, title), table, self._notes)
 
     @property
     def _notes(self) -> list[str]:
-        notes = self._ledger["description"]["notes"] + self._facts["notes"]
-        if self._facts["df_params"] is not None or (check := self._ledger["small_sample"]) is None:
+        notes = self._figures.description.notes + self._estimates.notes
+        if self._estimates.df_params is not None or (check := self._figures.small_sample) is None:
             return notes
         shown = np.ptp(self._results.conf_int(), axis=1) / 2
-        wider = widening_note(
-            self.model.exog_names, self._results.params, shown, check["half_widths"]
-        )
-        return list(dict.fromkeys(notes + wider + check["doubts"]))
+        wider = widening_note(self.model.exog_names, self._results.params, shown, check.half_widths)
+        return list(dict.fromkeys(notes + wider + check.doubts))
 
     def _header(self, yname: str | None, title: str | None) -> Grid:
-        facts, described = self._facts, self._ledger["description"]
-        left = [("Dep. Variable", yname or self.model.endog_names), *described["labels"]]
-        left += [("Covariance Type", self.cov_type), ("Variance", facts["variance"])]
-        right = [
-            *described["counts"],
-            ("Clusters", ", ".join(map(str, facts["clusters"])) or "none"),
-        ]
-        for arm, count in (clusters := facts["effective_clusters"]).items():
+        found, described = self._estimates, self._figures.description
+        left = [("Dep. Variable", yname or self.model.endog_names), *described.labels]
+        left += [("Covariance Type", self.cov_type), ("Variance", found.options.variance)]
+        right = [*described.counts, ("Clusters", ", ".join(map(str, found.clusters)) or "none")]
+        for arm, count in found.effective_clusters.items():
+            alone = len(found.effective_clusters) == 1
             right.append(
-                (
-                    "Effective clusters" if len(clusters) == 1 else f"Eff. clusters, {arm}",
-                    f"{count:.1f}",
-                )
+                ("Effective clusters" if alone else f"Eff. clusters, {arm}", f"{count:.1f}")
             )
-        right += [("Strata", str(facts["strata"]))] * bool(facts["strata"])
-        right += [("Passes over the data", str(facts["passes"]))] * bool(facts["passes"])
-        return header_grid(left, right, title or f"{facts['method']} Results")
+        right += [("Strata", str(found.strata))] * bool(found.strata)
+        right += [("Passes over the data", str(found.passes))] * bool(found.passes)
+        return header_grid(left, right, title or f"{found.method} Results")
 
     @property
     def passes(self) -> int | None:
         """How many times the estimates and their errors read a Dask DataFrame; None in memory."""
-        return self._facts["passes"] or None
+        return self._estimates.passes or None
 
     def remove_data(self) -> None:
         """Let go of everything that has a value for each row. Summaries, tests and predictions
@@ -334,10 +329,10 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         >>> result.weights is None
         True
         """
-        self._ledger = Ledger(None, self._ledger.complete(per_row=False))
-        self._results._ledger = self._ledger
+        self._figures = Figures(None, self._figures.complete(per_row=False))
+        self._results._figures = self._figures
         self._results.model = self.model.without_data(self.nobs)
-        self._facts = self._facts | {"cov_kwds": {}}
+        self._estimates = self._estimates.without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open file, as plain versioned data in a pickle.
@@ -365,8 +360,11 @@ class Results(WeightedResults, LikelihoodResultsWrapper):
         """Read saved results. Like any pickle, the file must come from a source you trust."""
         return load_pickle(fname)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        # The format lives above the models that it rebuilds.
-        from ..saved import record, restore
 
-        return restore, (record(self),)
+def _defines(results: Results, name: str) -> bool:
+    """Table packages test for an attribute, and would trip over None."""
+    if name in ("fvalue", "f_pvalue"):
+        return results.df_model > 0
+    if name in ("rsquared", "rsquared_adj"):
+        return results._figures.rsquared is not None
+    return name == "resid" and (results._estimates.has_residuals or not results._figures.has_data)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from ..blocks.block import Block
 from ..engine.stage import State
 from ..errors import listing, plural
 from ..estimation.fit import Fit
-from ..weighting.problem import PROPENSITY, Target
 from .report import Grid, Report, number
 
 VARIANCE_NOTES = {
@@ -24,33 +23,51 @@ VARIANCE_NOTES = {
 }
 
 
-def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> dict[str, Any]:
+class Description(NamedTuple):
     """The header's entries and the notes, as plain text."""
-    setup, problem = fit.setup, fit.setup.weighting.problem
+
+    labels: list[tuple[str, str]]
+    counts: list[tuple[str, str]]
+    notes: list[str]
+
+
+def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Description:
+    estimator, problem = fit.estimator, fit.estimator.problem
     counts = [("No. Observations", f"{problem.n_rows}")]
     counts.append(("Complete rows", f"{weights.rows.sum()}"))
-    inside = sum(problem.cells[arm.cell].inside for arm in problem.arms)
-    counts += [("Complete in domain", f"{inside}")] * ("Domain" in setup.labels)
+    inside = sum(problem.tally(arm).inside for arm in problem.arms)
+    counts += [("Complete in domain", f"{inside}")] * ("Domain" in estimator.labels)
     for arm, ess in weights.ess.items():
         counts.append(
             ("Effective sample size" if len(weights) == 1 else f"Eff. size, {arm}", f"{ess:.1f}")
         )
-    differences = balance.std_diff_after.to_numpy().reshape(len(weights), -1)
-    # Overlap weights define their own target, so it is the arms that must agree.
-    gaps = np.ptp(differences, axis=0) if problem.target is Target.OVERLAP else np.abs(differences)
-    imbalance = gaps.max(initial=0)
+    tables = (
+        [balance]
+        if len(problem.steps) == 1
+        else [t for _, t in balance.groupby(level=0, sort=False)]
+    )
+    imbalance = max(
+        step.target.imbalance(table.std_diff_after.to_numpy().reshape(len(step.arms), -1)).max(
+            initial=0
+        )
+        for step, table in zip(problem.steps, tables, strict=True)
+    )
     counts.append(("Largest imbalance", f"{imbalance:.2g}"))
 
-    notes = [f"Standard errors {VARIANCE_NOTES[fit.choices.variance]}.", *setup.notes]
-    if "Domain" in setup.labels and fit.system.stages:
+    notes = [f"Standard errors {VARIANCE_NOTES[fit.options.variance]}.", *estimator.dataset.notes]
+    if "Domain" in estimator.labels and fit.system.stages:
         notes.append(
             "The weights, their effective size and their balance describe all rows, not the domain."
         )
-    for key, terms in problem.terms.items():
-        if terms.basis.dropped and not (key == PROPENSITY and setup.degree is not None):
-            notes.append(
-                f"Dropped {key} terms, constant or collinear: {listing(terms.basis.dropped, 40)}."
-            )
+    for step in problem.steps:
+        # Under a power series, the propensity's terms may be the balance terms as they were.
+        own = step.propensity is not step.balance and estimator.degree is None
+        for kind, terms in [("balance", step.balance), *[("propensity", step.propensity)] * own]:
+            if dropped := terms.basis.dropped:
+                notes.append(
+                    f"Dropped {step.stage_name(kind)} terms, constant or collinear: "
+                    f"{listing(dropped, 40)}."
+                )
     for arm, row in weights.iterrows():
         if row.negative:
             notes.append(f"Negative weights: {plural(int(row.negative), f'{arm} row')}.")
@@ -67,17 +84,20 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> dict[str
             )
     if outside := _improper_propensities(fit):
         notes.append(f"The link gives {plural(outside, 'row')} a propensity outside [0, 1].")
-    return {"labels": list(setup.labels.items()), "counts": counts, "notes": notes}
+    return Description(list(estimator.labels.items()), counts, notes)
 
 
 def _improper_propensities(fit: Fit) -> int:
-    model, solutions = fit.setup.weighting.likelihoods, fit.system.solutions
-    if model is None or model.link.name in ("logit", "probit", "cloglog", "cauchit"):
+    weighting, solutions = fit.estimator.weighting, fit.system.solutions
+    stages = [
+        stage for each in weighting.steps if each.likelihoods for stage in each.likelihoods.stages
+    ]
+    if not stages or weighting.method.link.name in ("logit", "probit", "cloglog", "cauchit"):
         return 0
 
     def count(block: Block) -> int:
         state = State(block, solutions)
-        chances = [s.probability(state, 1).value for s in model.stages if s.enters(block.cell)]
+        chances = [s.probability(state, 1).value for s in stages if s.enters(block.cell)]
         return int(sum((np.abs(chance - 0.5) > 0.5).sum() for chance in chances))
 
     return fit.rows.total(count)
@@ -95,21 +115,21 @@ def coefficient_grid(
     alpha: float,
     df: Any,
     title: str = "",
+    exponentiated: Any = False,
 ) -> Grid:
-    """`df` chooses Student's t in place of the normal. If it differs by row, it gets a column."""
+    """`df` chooses Student's t in place of the normal. If it differs by row, it gets a column.
+
+    The `exponentiated` rows show exp(coef), its delta-method error and exp of the interval.
+    """
     law, letter = (stats.norm, "z") if df is None else (stats.t(df), "t")
     params, errors = np.asarray(params), np.asarray(errors)
     with np.errstate(all="ignore"):
         ratios, reach = params / errors, law.isf(alpha / 2) * errors
-        columns = zip(
-            params,
-            errors,
-            ratios,
-            2 * law.sf(np.abs(ratios)),
-            params - reach,
-            params + reach,
-            strict=True,
+        shown, low, high = (
+            np.where(exponentiated, np.exp(v), v) for v in (params, params - reach, params + reach)
         )
+        errors = np.where(exponentiated, shown * errors, errors)
+        columns = zip(shown, errors, ratios, 2 * law.sf(np.abs(ratios)), low, high, strict=True)
     rows = [
         [
             str(name),

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..blocks.block import Frame
 from ..data.binding import bind, bind_factor
 from ..data.formula import Formula, parse_terms
 from ..data.frames import is_dask
@@ -17,18 +18,18 @@ from ..estimation.fit import Fit
 from ..inference.bias import higher_order_bias
 from ..notes import InputWarning, warn
 from .bootstrap import Bootstrap
-from .ledger import Ledger
+from .figures import Figures
 
 
 class WeightedResults:
-    _ledger: Ledger
+    _figures: Figures
 
-    def _per_row(self, name: str) -> Any:
-        values = self._ledger[name]
+    def _per_row(self, name: str) -> Frame | None:
+        values = getattr(self._figures, name)
         return values if values is None or is_dask(values) else values.copy()
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Frame | None:
         """Each row's final weight, sampling weight included; zero if the row is incomplete.
 
         Each arm sums to one. The exceptions are ``normalize=False``, and IPW or Newey's AIPW when
@@ -38,7 +39,7 @@ class WeightedResults:
         return self._per_row("weights")
 
     @property
-    def propensity(self) -> Any:
+    def propensity(self) -> Frame | None:
         """The fitted probability of being complete, treated or in the study sample.
 
         With several treatments it has a column for each. Under IPT each arm has its own tilt, and
@@ -48,14 +49,14 @@ class WeightedResults:
         return self._per_row("propensity")
 
     @property
-    def influence(self) -> Any:
+    def influence(self) -> Frame | None:
         """Each row's influence on ``params``. Its cross-product is the HC0 covariance."""
         return self._per_row("influence")
 
     @property
     def ess(self) -> pd.Series:
         """Each arm's effective sample size, (Σw)²/Σw²."""
-        return self._ledger["weights_summary"]["ess"].copy()
+        return self._figures.weights_summary["ess"].copy()
 
     def weights_summary(self) -> pd.DataFrame:
         """For each arm: its rows, effective size, extreme shares, and zero and negative weights.
@@ -66,7 +67,7 @@ class WeightedResults:
         >>> result.weights_summary().loc["complete", "rows"].item()
         2061
         """
-        return self._ledger["weights_summary"].copy()
+        return self._figures.weights_summary.copy()
 
     def balance_table(self, terms: str | None = None, *, layout: str = "long") -> pd.DataFrame:
         """Compare each arm with the target on every balance term.
@@ -93,17 +94,17 @@ class WeightedResults:
 
     def _balance(self, terms: str | None, layout: str, scope: Scope) -> pd.DataFrame:
         if check_choice("layout", layout, ("long", "paper")) == "long" and terms is None:
-            return self._ledger["balance"].copy()
-        fit = self._ledger.fit
+            return self._figures.balance.copy()
+        fit = self._figures.fit
         further = None
         if terms is not None:
             for doubt in vanishing_powers(str(terms)):
                 warn(doubt, InputWarning)
-            further = bind(parse_terms("terms", terms), fit.setup.table.samples, scope)
+            further = bind(parse_terms("terms", terms), fit.estimator.dataset.samples, scope)
         return (balance_table if layout == "long" else comparison_table)(fit, further)
 
     def _distribution(self, variable: str, scope: Scope, target: bool) -> Distribution:
-        return _distribution(self._ledger.fit, variable, scope, target)
+        return _distribution(self._figures.fit, variable, scope, target)
 
     def cdf(
         self, variable: str, points: Any, *, target: bool = False, alpha: float = 0.05
@@ -137,7 +138,7 @@ class WeightedResults:
         500.0    0.527       0.016     0.67       0.018       0.143          0.021
         """
         points = as_points("points", points)
-        return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).cdf(
+        return _distribution(self._figures.fit, variable, Scope.of_caller(), target).cdf(
             points, check_fraction("alpha", alpha)
         )
 
@@ -153,7 +154,7 @@ class WeightedResults:
         [-100.0, -115.0]
         """
         levels = as_points("levels", levels)
-        return _distribution(self._ledger.fit, variable, Scope.of_caller(), target).quantiles(
+        return _distribution(self._figures.fit, variable, Scope.of_caller(), target).quantiles(
             levels, check_fraction("alpha", alpha)
         )
 
@@ -199,7 +200,7 @@ class WeightedResults:
         >>> (result.higher_order_bias() / result.bse).round(2).tolist()
         [0.01, -0.01]
         """
-        fit = self._ledger.fit
+        fit = self._figures.fit
         system = fit.estimated
         if not system.terms[0].condition.smooth:
             raise DataError("The higher-order bias needs a smooth moment, and a quantile's is not.")
@@ -208,7 +209,7 @@ class WeightedResults:
                 "The bias formula is for just-identified systems, and two-step GMM is not one. "
                 'The saddle point of IPT, overidentified="saddlepoint", is.'
             )
-        return pd.Series(higher_order_bias(system, fit.choices.dependence), index=fit.setup.names)
+        return pd.Series(higher_order_bias(system, fit.dependence), index=fit.estimator.names)
 
     def plot_balance(self, terms: str | None = None, *, ax: Any = None) -> Any:
         """A Love plot of :meth:`balance_table`'s standardised differences. Returns the Figure.
@@ -228,7 +229,7 @@ class WeightedResults:
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_weights()
         """
-        return plots.plot_weights(self._ledger.fit, ax)
+        return plots.plot_weights(self._figures.fit, ax)
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
         """A histogram of the fitted propensity in each group. Returns the Figure.
@@ -238,7 +239,7 @@ class WeightedResults:
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_overlap()
         """
-        return plots.plot_overlap(self._ledger.fit, ax)
+        return plots.plot_overlap(self._figures.fit, ax)
 
     def plot_distribution(self, variable: str, *, smoothing: float = 1.0, ax: Any = None) -> Any:
         """A variable's density in each arm, before and after weighting, and in the target.
@@ -250,7 +251,7 @@ class WeightedResults:
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_distribution("educ")
         """
-        distribution = _distribution(self._ledger.fit, variable, Scope.of_caller(), False)
+        distribution = _distribution(self._figures.fit, variable, Scope.of_caller(), False)
         return plots.plot_distribution(distribution, smoothing, ax)
 
 
@@ -259,7 +260,7 @@ def _distribution(fit: Fit, variable: str, scope: Scope, target: bool) -> Distri
     if not isinstance(variable, str):
         raise DataError(f"variable must be a column's name or an expression, not {variable!r}.")
     found, errors = {}, []
-    for number, sample in enumerate(fit.setup.table.samples):
+    for number, sample in enumerate(fit.estimator.dataset.samples):
         code = f"Q({variable!r})" if variable in sample.frame.columns else variable
         try:
             found[number] = bind_factor(code, [sample], scope)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..blocks.block import Array
 from ..errors import ConvergenceError, DataError, OverlapError, check_count, check_fraction
-from ..parallel import entropy_of, generator, replicate
+from ..inference.parallel import entropy_of, generator, replicate
 
 Estimator = Callable[[Any], Any]
 FIGURES = ("bias", "median_bias", "sd", "median_error", "coverage", "rmse")

@@ -1,6 +1,7 @@
 """Stages that choose an arm's weights w so that Σ s·w·t = Σ s·g·t, the target's total."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..engine.dual import ONE, ZERO, Dual
 from ..engine.stage import LIMIT, Equation, RowFunction, Settings, Solutions, Stage, State
 from .links import Link
 from .overlap import Shortfall, refuse_if_unreachable
-from .problem import BALANCE, Arm, Problem
+from .problem import Arm, Step
 
 NO_WEIGHT = 1 / np.sqrt(LIMIT)
 
@@ -25,8 +26,17 @@ def unity(state: State) -> Dual:
     return ONE
 
 
-def only_in(cell: Cell, function: RowFunction) -> RowFunction:
-    return lambda state: function(state) if state.cell == cell else ZERO
+def only_in(cells: Collection[Cell], function: RowFunction) -> RowFunction:
+    return lambda state: function(state) if state.cell in cells else ZERO
+
+
+def product(first: RowFunction, second: RowFunction) -> RowFunction:
+    """`second` is asked only where `first` is not zero."""
+
+    def both(state: State) -> Dual:
+        return ZERO if (value := first(state)) is ZERO else value * second(state)
+
+    return first if second is unity else both
 
 
 def in_domain(function: RowFunction) -> RowFunction:
@@ -37,7 +47,7 @@ def in_domain(function: RowFunction) -> RowFunction:
 class Aim:
     """The arm to weight, and the target's own weights g."""
 
-    problem: Problem
+    step: Step
     arm: Arm
     target: RowFunction
 
@@ -46,18 +56,21 @@ class Balancing(Stage):
     # The sign that turns the coefficients into those of the papers.
     sign = 1
 
-    def __init__(self, name: str, aim: Aim, design: str = BALANCE, intercept: float = 0.0) -> None:
-        size = 1 if design == CONSTANT else aim.problem.terms[design].basis.size
-        super().__init__(name, design, size, intercept)
-        self.aim, self.cell = aim, aim.arm.cell
-        self.goal = design if design == CONSTANT else aim.problem.goal_design
+    def __init__(
+        self, name: str, aim: Aim, design: str | None = None, intercept: float = 0.0
+    ) -> None:
+        """`design` is CONSTANT for a stage that only scales, and otherwise the step's terms."""
+        terms = aim.step.balance
+        super().__init__(name, design or terms.key, 1 if design else terms.basis.size, intercept)
+        self.aim, self.cells = aim, aim.step.cells_of(aim.arm.role)
+        self.goal = design or aim.step.goal
 
     @abstractmethod
     def supplied(self, state: State) -> Dual:
         """What a row adds to the left side; on the arm's rows this is usually its weight."""
 
     def enters(self, cell: Cell) -> bool:
-        return cell == self.cell
+        return cell in self.cells
 
     def mass(self, state: State) -> Any:
         return self.aim.target(state).value
@@ -93,8 +106,8 @@ class Balancing(Stage):
             shortfall = Shortfall(wanted, wanted if given is None else wanted - given, self.linear)
             refuse_if_unreachable(
                 rows,
-                self.aim.problem,
-                self.design,
+                self.aim.step,
+                self.aim.step.balance,
                 self.aim.arm,
                 lambda block: block[self.design][free(State(block, solutions))],
                 shortfall,
@@ -152,7 +165,7 @@ class Tilt(Balancing):
         return self._less(state, self.aim.target(state))
 
     def _less(self, state: State, amount: Dual) -> Dual:
-        if state.cell != self.cell:
+        if state.cell not in self.cells:
             return -amount
         floor, excess = state.once(self, lambda: self._floor_and_excess(state))
         # The floor often cancels exactly, which keeps the digits of a tiny excess.
@@ -175,7 +188,7 @@ class Tilt(Balancing):
             base = np.broadcast_to(self.base(state).value, len(state.block))
             return base > NO_WEIGHT
 
-        floor = only_in(self.cell, lambda state: self.base(state) * least)
+        floor = only_in(self.cells, lambda state: self.base(state) * least)
         self._diagnose(rows, solutions, settings, floor, free)
 
 
@@ -199,12 +212,12 @@ class Projection(Balancing):
         base: RowFunction = nothing,
         rate: RowFunction = unity,
         spread: RowFunction | None = None,
-        design: str = BALANCE,
+        design: str | None = None,
     ) -> None:
         super().__init__(name, aim, design)
         self.base, self.rate, self.spread = (
-            only_in(self.cell, base),
-            only_in(self.cell, rate),
+            only_in(self.cells, base),
+            only_in(self.cells, rate),
             spread,
         )
         self.sign = -1 if base is nothing else 1
@@ -219,7 +232,7 @@ class Projection(Balancing):
         return self._adjusted(state, self.spread(state)) if self.spread else self.weight(state)
 
     def enters(self, cell: Cell) -> bool:
-        return self.spread is not None or cell == self.cell
+        return cell in (self.aim.step.roles if self.spread else self.cells)
 
     def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
         def free(state: State) -> Array:

@@ -10,50 +10,50 @@ from ..blocks.block import Array, Block, Cell
 from ..blocks.rows import Rows
 from ..data.levels import shown
 from ..errors import plural
-from .problem import Arm, Problem
+from .problem import Arm, Step, Terms
 
 
 def empty_categories(
-    rows: Rows, problem: Problem, design: str, arm: Arm, columns: Mapping[str, Array]
+    rows: Rows, step: Step, terms: Terms, arm: Arm, columns: Mapping[str, Array]
 ) -> dict[str, str]:
     """A line for each of these terms that is a dummy, and constant in the arm."""
-    if len(problem.groups) > 1 and problem.goal_design != design == "balance":
+    if len(step.groups) > 1 and step.target.goal:
         return {}
     matrix = np.column_stack(list(columns.values()))
 
-    def tally(block: Block) -> dict[Cell, Array]:
-        values = block[design] @ matrix
+    def tally(block: Block) -> dict[Cell, Array] | None:
+        if block.cell not in step.roles:
+            return None
+        values = block[terms.key] @ matrix
         return {
-            block.cell: np.array([(np.abs(values - level) < 1e-7).sum(axis=0) for level in (0, 1)])
+            step.roles[block.cell]: np.array(
+                [(np.abs(values - level) < 1e-7).sum(axis=0) for level in (0, 1)]
+            )
         }
 
     counts, lines = rows.total(tally), {}
     for j, name in enumerate(columns):
-        is_dummy = all(
-            each[:, j].sum() == problem.cells[cell].rows for cell, each in counts.items()
-        )
+        is_dummy = all(each[:, j].sum() == step.tallies[cell].rows for cell, each in counts.items())
         for value in (1, 0) if is_dummy else ():
             others = {
                 cell: int(each[value, j]) for cell, each in sorted(counts.items()) if each[value, j]
             }
-            if others and arm.cell not in others:
+            if others and arm.role not in others:
                 found = ", ".join(
-                    plural(n, f"{_title(problem, cell)} row") for cell, n in others.items()
+                    plural(n, f"{_title(step, cell)} row") for cell, n in others.items()
                 )
-                lacking = _title(problem, arm.cell)
+                lacking = _title(step, arm.role)
                 lacking = "controls" if lacking == "control" else f"{lacking} rows"
-                lines[name] = (
-                    f"{_category(name, value, problem.terms[design].levels)}: {found}, no {lacking}"
-                )
+                lines[name] = f"{_category(name, value, terms.levels)}: {found}, no {lacking}"
     return lines
 
 
-def _title(problem: Problem, cell: Cell) -> str:
+def _title(step: Step, cell: Cell) -> str:
     state = "complete" if cell.complete else "incomplete"
-    if len(problem.groups) == 1:
+    if len(step.groups) == 1:
         return state
-    mixed = Cell(cell.group, False) in problem.cells
-    return f"{state} " * mixed + problem.groups[cell.group]
+    mixed = Cell(cell.group, False) in step.tallies
+    return f"{state} " * mixed + step.groups[cell.group]
 
 
 def _category(column: str, value: int, levels: Mapping[str, list[Any]]) -> str:

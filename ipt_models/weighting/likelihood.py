@@ -10,17 +10,16 @@ from ..blocks.block import Array, Cell
 from ..engine.dual import Dual
 from ..engine.stage import Equation, Stage, State
 from .links import Link
-from .problem import Problem
+from .problem import Step
 
 
 class Likelihood(Stage):
     """`classes` gives the outcome, from 0 up, of each cell that the model is fitted on."""
 
-    def __init__(self, name: str, problem: Problem, classes: Mapping[Cell, int]) -> None:
-        design = problem.propensity_design
-        super().__init__(name, design, problem.terms[design].basis.size)
+    def __init__(self, name: str, step: Step, classes: Mapping[Cell, int]) -> None:
+        super().__init__(name, step.propensity.key, step.propensity.basis.size)
         self.classes = classes
-        weights = np.bincount(list(classes.values()), [problem.cells[c].weight for c in classes])
+        weights = np.bincount(list(classes.values()), [step.cells[c].weight for c in classes])
         self.shares = weights / weights.sum()
 
     def enters(self, cell: Cell) -> bool:
@@ -34,10 +33,8 @@ class Likelihood(Stage):
 
 
 class Binary(Likelihood):
-    def __init__(
-        self, name: str, problem: Problem, classes: Mapping[Cell, int], link: Link
-    ) -> None:
-        super().__init__(name, problem, classes)
+    def __init__(self, name: str, step: Step, classes: Mapping[Cell, int], link: Link) -> None:
+        super().__init__(name, step, classes)
         self.links = (link.flipped(), link)
         self.intercepts = link.quantile(self.shares[1])
 
@@ -63,8 +60,8 @@ class Binary(Likelihood):
 class Multinomial(Likelihood):
     """A multinomial logit. Every class has an index; only their differences are identified."""
 
-    def __init__(self, name: str, problem: Problem, classes: Mapping[Cell, int]) -> None:
-        super().__init__(name, problem, classes)
+    def __init__(self, name: str, step: Step, classes: Mapping[Cell, int]) -> None:
+        super().__init__(name, step, classes)
         self.width, self.intercepts = len(self.shares), np.log(self.shares)
 
     def probability(self, state: State, outcome: int) -> Dual:
@@ -83,7 +80,8 @@ class Multinomial(Likelihood):
         return Dual(own, slopes)
 
     def equations(self, state: State) -> list[Equation]:
-        own = self.classes[state.cell]
+        if (own := self.classes.get(state.cell)) is None:
+            return []
         return [
             Equation(Dual(float(j == own)) - self.probability(state, j), self.design, j)
             for j in range(self.width)

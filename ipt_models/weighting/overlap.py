@@ -12,7 +12,7 @@ from ..engine.stage import Settings
 from ..errors import OverlapError, listing, plural
 from .categories import empty_categories
 from .hull import Hull
-from .problem import Arm, Problem
+from .problem import Arm, Step, Terms
 
 
 class Shortfall(NamedTuple):
@@ -28,8 +28,8 @@ class Shortfall(NamedTuple):
 
 def refuse_if_unreachable(
     rows: Rows,
-    problem: Problem,
-    design: str,
+    step: Step,
+    terms: Terms,
     arm: Arm,
     usable: Callable[[Block], Array],
     shortfall: Shortfall,
@@ -38,13 +38,15 @@ def refuse_if_unreachable(
     """`usable` gives those rows of one of the arm's blocks whose weights are free."""
     if not shortfall.target[0] > 0:
         raise OverlapError(f"The target of the {arm.title} rows has no weight.", arm=arm.name)
-    basis = (terms := problem.terms[design]).basis
+    basis = terms.basis
     names = [*basis.names[1:], *terms.implied]
     implied = [basis.loadings @ mix for mix in terms.implied.values()]
     columns = np.column_stack([basis.loadings[:, 1:], *implied])
 
+    cells, within = step.cells_of(arm.role), f" ({step.name})" * bool(step.name)
+
     def points(block: Block) -> Array | None:
-        return usable(block) if block.cell == arm.cell else None
+        return usable(block) if block.cell in cells else None
 
     wanted = shortfall.needed / shortfall.target[0]
     if not np.isfinite(wanted).all():
@@ -52,7 +54,7 @@ def refuse_if_unreachable(
     # Below this, rounding could pass for a proof.
     tol = max(settings.tol, 1e-11) * max(1, np.abs(wanted).max() / 10)
     hull = Hull(rows, points, columns, wanted, shortfall.signed, tol)
-    opening = f"The {arm.title} rows cannot be weighted to represent the target"
+    opening = f"The {arm.title} rows cannot be weighted to represent the target{within}"
 
     def extent(block: Block) -> Range | None:
         found = points(block)
@@ -86,7 +88,7 @@ def refuse_if_unreachable(
     lines = [f"{opening}: {_verdict(len(chosen), proven, shortfall)}"]
     shown = sorted(chosen)[:20]
     empty = empty_categories(
-        rows, problem, design, arm, {names[j]: columns[:, j] for j in shown + alone[1:20]}
+        rows, step, terms, arm, {names[j]: columns[:, j] for j in shown + alone[1:20]}
     )
     for j in shown:
         if names[j] in empty:
@@ -107,9 +109,7 @@ def refuse_if_unreachable(
         "merging such a level with another" if empty else "dropping or coarsening a listed term"
     )
     restrict = ", or restricting the sample (subset=) to where the groups overlap"
-    lines.append(
-        f"Try {change}{restrict * (problem.goal_design == design)}. {problem.advice}".strip()
-    )
+    lines.append(f"Try {change}{restrict * (not step.target.goal)}. {step.advice}".strip())
     raise OverlapError("\n".join(lines), [names[j] for j in sorted(chosen)], arm.name)
 
 

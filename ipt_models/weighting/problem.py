@@ -1,27 +1,20 @@
-"""A problem says which rows form each arm, and what population they must represent."""
+"""A problem is a list of steps. Each says which rows stand in for which, and on what terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from operator import add
+from typing import NamedTuple
 
-from ..blocks.block import Array, Cell
+import numpy as np
+
+from ..blocks.block import Array, Cell, Level
 from ..data.basis import Basis
+from ..engine.dual import ONE, ZERO, Dual
+from ..engine.stage import State
 
 # The blocks' arrays that weighting reads.
 BALANCE, PROPENSITY, KNOWN, EMPHASIS, GOAL = "balance", "propensity", "known", "emphasis", "goal"
-
-
-class Target(Enum):
-    """Target populations other than a set of groups."""
-
-    # All rows, weighted by the known function g(x) in EMPHASIS.
-    WEIGHTED = auto()
-    OVERLAP = auto()
-    # Known means, in GOAL.
-    MEANS = auto()
-    # Group 0's first wave and group 1's second wave, in GOAL.
-    REFRESHMENT = auto()
 
 
 class Arm(NamedTuple):
@@ -36,7 +29,7 @@ class Arm(NamedTuple):
         return f"{self.name} ({self.detail})" if self.detail else self.name
 
     @property
-    def cell(self) -> Cell:
+    def role(self) -> Cell:
         return Cell(self.group, True)
 
 
@@ -49,48 +42,130 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
-    """A design's columns, with any others worth naming when balance fails, as mixes of them."""
+    """The blocks' design under `key`, with any other columns worth naming when balance fails."""
 
+    key: str
     basis: Basis
     implied: Mapping[str, Array] = field(default_factory=dict)
-    levels: Mapping[str, list[Any]] = field(default_factory=dict)
+    levels: Mapping[str, list[Level]] = field(default_factory=dict)
+
+
+class Target:
+    """The population that a step's arms must represent. This one is all of the step's rows."""
+
+    # The array whose mean over the target the arms must match, if it is not their own terms.
+    goal: str | None = None
+    # Whether it is defined by the propensity, which must then be fitted first.
+    needs_propensity = False
+    # Whether it is whole groups, with no weights of its own.
+    is_groups = True
+
+    def groups(self, step: "Step") -> frozenset[int]:
+        """The groups whose rows are in it."""
+        return frozenset(range(len(step.groups)))
+
+    def emphasis(self, state: State) -> Dual:
+        """The known weight g of a row of those groups."""
+        return ONE
+
+    def density(self, step: "Step", chance: Callable[[int], Dual], state: State) -> Dual:
+        """Its density relative to that of all rows, up to a constant, from each group's chance."""
+        groups = sorted(self.groups(step))
+        whole = len(groups) == len(step.groups)
+        return self.emphasis(state) if whole else reduce(add, map(chance, groups))
+
+    def imbalance(self, differences: Array) -> Array:
+        """What to report for each term, from every arm's difference from the target."""
+        return np.abs(differences)
+
+
+@dataclass(frozen=True)
+class Step:
+    """Each of `arms` is weighted to represent `target` on the `balance` terms."""
+
+    groups: Sequence[str]
+    arms: Sequence[Arm]
+    target: Target
+    balance: Terms
+    propensity: Terms
+    cells: Mapping[Cell, Tally]
+    # The group of each cell that takes part, and whether its rows are complete for this step.
+    roles: Mapping[Cell, Cell]
+    name: str = ""
+    # Its rows start from the weights that this many of the problem's steps give them.
+    after: int = 0
+    # What else to try if an arm cannot be balanced.
+    advice: str = ""
+
+    @cached_property
+    def tallies(self) -> dict[Cell, Tally]:
+        """By role."""
+        found: dict[Cell, Tally] = {}
+        for cell, role in self.roles.items():
+            so_far = found.get(role, (0, 0.0, 0))
+            found[role] = Tally(*map(add, so_far, self.cells[cell]))
+        return dict(sorted(found.items()))
+
+    def cells_of(self, role: Cell) -> frozenset[Cell]:
+        return frozenset(cell for cell, own in self.roles.items() if own == role)
+
+    @property
+    def goal(self) -> str:
+        return self.target.goal or self.balance.key
+
+    @cached_property
+    def target_groups(self) -> frozenset[int]:
+        return self.target.groups(self)
+
+    def in_target(self, state: State) -> Dual:
+        """The target's weights g, where they need no model."""
+        role = self.roles.get(state.cell)
+        inside = role is not None and role.group in self.target_groups
+        return self.target.emphasis(state) if inside else ZERO
+
+    def weight_of(self, groups: frozenset[int]) -> float:
+        return sum(tally.weight for role, tally in self.tallies.items() if role.group in groups)
+
+    def stage_name(self, kind: str, detail: str = "") -> str:
+        details = ", ".join(filter(None, [self.name, detail]))
+        return f"{kind} ({details})" if details else kind
+
+    def has_gaps(self, arm: Arm) -> bool:
+        return Cell(arm.group, False) in self.tallies
+
+    def is_its_own_target(self, arm: Arm) -> bool:
+        alone = self.target.is_groups and self.target_groups == {arm.group}
+        return alone and not self.has_gaps(arm)
 
 
 @dataclass(frozen=True)
 class Problem:
-    groups: Sequence[str]
-    arms: Sequence[Arm]
-    target: frozenset[int] | Target
-    cells: Mapping[Cell, Tally]
-    terms: Mapping[str, Terms]
-    # What else to try if an arm cannot be balanced.
-    advice: str = ""
+    """`whole` says where the `steps` must end: the arms that the model sees, and their target."""
+
+    whole: Step
+    steps: Sequence[Step]
+    # The step whose target is the whole's, if one is.
+    lead: int | None = 0
+
+    @classmethod
+    def of(cls, step: Step) -> "Problem":
+        return cls(step, [step])
+
+    @property
+    def arms(self) -> Sequence[Arm]:
+        return self.whole.arms
+
+    @property
+    def groups(self) -> Sequence[str]:
+        return self.whole.groups
 
     @property
     def n_rows(self) -> int:
-        return sum(tally.rows for tally in self.cells.values())
+        return sum(tally.rows for tally in self.whole.cells.values())
 
-    @property
-    def propensity_design(self) -> str:
-        return PROPENSITY if PROPENSITY in self.terms else BALANCE
+    def tally(self, arm: Arm) -> Tally:
+        return self.whole.tallies[arm.role]
 
-    @property
-    def goal_design(self) -> str:
-        """The array whose mean over the target the balance terms must match."""
-        return GOAL if self.target in (Target.MEANS, Target.REFRESHMENT) else BALANCE
-
-    @property
-    def target_groups(self) -> frozenset[int]:
-        if isinstance(self.target, frozenset):
-            return self.target
-        return frozenset([0] if self.target is Target.REFRESHMENT else range(len(self.groups)))
-
-    def weight_of(self, groups: frozenset[int]) -> float:
-        return sum(tally.weight for cell, tally in self.cells.items() if cell.group in groups)
-
-    def has_gaps(self, arm: Arm) -> bool:
-        return Cell(arm.group, False) in self.cells
-
-    def is_its_own_target(self, arm: Arm) -> bool:
-        plain = isinstance(self.target, frozenset) or self.target is Target.REFRESHMENT
-        return plain and self.target_groups == {arm.group} and not self.has_gaps(arm)
+    @cached_property
+    def arm_of(self) -> dict[Cell, Arm]:
+        return {cell: arm for arm in self.arms for cell in self.whole.cells_of(arm.role)}

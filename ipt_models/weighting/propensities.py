@@ -1,21 +1,19 @@
 """The chance that a row is in an arm: that it is in the arm's group, and that it is complete."""
 
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
 
-from ..blocks.block import Array, Block, Cell
+from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..engine.dual import ONE, ZERO, Dual
-from ..engine.stage import LIMIT, RowFunction, Settings, Solution, Solutions, State
+from ..engine.stage import Settings, Solution, Solutions, State
 from ..engine.system import solve_stages
 from ..errors import DataError
 from .likelihood import Binary, Likelihood, Multinomial
 from .links import LOGIT, Link
 from .overlap import Shortfall, refuse_if_unreachable
-from .problem import EMPHASIS, KNOWN, Arm, Problem, Target
+from .problem import KNOWN, Arm, Step
 
 NIL = 1e-100
 
@@ -24,27 +22,28 @@ class Propensities:
     """Holds the likelihoods. A `known` propensity replaces that of the groups, or of response if
     there is just one group."""
 
-    def __init__(self, problem: Problem, link: Link, known: bool, response: bool = True) -> None:
-        self.problem, self.link, self.known = problem, link, known
+    def __init__(self, step: Step, link: Link, known: bool, response: bool = True) -> None:
+        self.step, self.link, self.known = step, link, known
         self.assignment: Likelihood | None = None
         self.responses: dict[int, Binary] = {}
-        groups = len(problem.groups)
+        groups = len(step.groups)
         if groups > 2 and (known or link is not LOGIT):
             argument = "known_propensity" if known else f"link={link.name!r}"
             raise DataError(
                 f"With {groups} groups the propensity is a multinomial logit, so {argument} cannot "
                 'be used with this method. method="ipt" takes any link.'
             )
-        classes = {cell: cell.group for cell in problem.cells}
+        classes = {cell: role.group for cell, role in step.roles.items()}
+        name = step.stage_name("propensity")
         if groups == 2 and not known:
-            self.assignment = Binary("propensity", problem, classes, link)
+            self.assignment = Binary(name, step, classes, link)
         elif groups > 2:
-            self.assignment = Multinomial("propensity", problem, classes)
-        for arm in problem.arms if response and (groups > 1 or not known) else ():
-            if problem.has_gaps(arm):
-                name = "propensity" if groups == 1 else f"response ({arm.name})"
-                cells = {Cell(arm.group, False): 0, arm.cell: 1}
-                self.responses[arm.group] = Binary(name, problem, cells, link)
+            self.assignment = Multinomial(name, step, classes)
+        for arm in step.arms if response and (groups > 1 or not known) else ():
+            if step.has_gaps(arm):
+                own = name if groups == 1 else step.stage_name("response", arm.name)
+                cells = {c: int(r.complete) for c, r in step.roles.items() if r.group == arm.group}
+                self.responses[arm.group] = Binary(own, step, cells, link)
 
     @property
     def stages(self) -> list[Likelihood]:
@@ -53,34 +52,26 @@ class Propensities:
     def of_group(self, state: State, group: int) -> Dual:
         if self.assignment is not None:
             return self.assignment.probability(state, group)
-        if len(self.problem.groups) == 1:
+        if len(self.step.groups) == 1:
             return ONE
         known = state.block[KNOWN][:, 0]
         return Dual(known if group else 1 - known)
 
     def of_response(self, state: State, group: int) -> Dual:
-        if self.known and len(self.problem.groups) == 1:
+        if self.known and len(self.step.groups) == 1:
             return Dual(state.block[KNOWN][:, 0])
         return self.responses[group].probability(state, 1) if group in self.responses else ONE
 
     def of_target(self, state: State) -> Dual:
         """The target's density relative to that of all rows, up to a constant."""
-        problem = self.problem
-        groups = range(len(problem.groups))
-        if problem.target is Target.WEIGHTED:
-            return Dual(state.block[EMPHASIS][:, 0])
-        if problem.target is Target.OVERLAP:
-            # p(1 − p) for two groups.
-            floor = Dual(1 / LIMIT)
-            return ONE / reduce(add, (ONE / (self.of_group(state, j) + floor) for j in groups))
-        if len(problem.target_groups) == len(groups):
-            return ONE
-        return reduce(add, (self.of_group(state, j) for j in sorted(problem.target_groups)))
+        if state.cell not in self.step.roles:
+            return ZERO
+        return self.step.target.density(self.step, lambda j: self.of_group(state, j), state)
 
     def inverse_weight(self, state: State) -> Dual:
         """The IPW weight of a complete row."""
-        group = state.cell.group
-        own = self.problem.target == {group}
+        group = self.step.roles[state.cell].group
+        own = self.step.target.is_groups and self.step.target_groups == {group}
         ratio = ONE if own else self.of_target(state) / self.of_group(state, group)
         return ratio / self.of_response(state, group)
 
@@ -100,16 +91,18 @@ class Propensities:
                 "With the linear link the likelihood has no maximum, because some rows' fitted "
                 'probabilities leave [0, 1] without bound. Use link="logit".'
             )
-        for arm in self.problem.arms:
+        for arm in self.step.arms:
             self._verify_arm(arm, rows, solutions, settings)
 
     def _verify_arm(self, arm: Arm, rows: Rows, solutions: Solutions, settings: Settings) -> None:
-        problem, design = self.problem, self.problem.propensity_design
+        step, design = self.step, self.step.propensity.key
 
         def lost(block: Block) -> Any:
+            if block.cell not in step.roles:
+                return None
             state = State(block, solutions)
             chance = self.of_group(state, arm.group)
-            if block.cell.group == arm.group:
+            if step.roles[block.cell].group == arm.group:
                 chance = chance * self.of_response(state, arm.group)
             none = np.broadcast_to(np.abs(chance.value) < NIL, len(block))
             wanted = np.broadcast_to(self.of_target(state).value > NIL, len(block))
@@ -131,12 +124,4 @@ class Propensities:
             def own(block: Block) -> Array:
                 return block[design]
 
-            refuse_if_unreachable(rows, problem, design, arm, own, shortfall, settings)
-
-
-def membership(problem: Problem) -> RowFunction:
-    """The target's weights g, where they need no model."""
-    if problem.target is Target.WEIGHTED:
-        return lambda state: Dual(state.block[EMPHASIS][:, 0])
-    groups = problem.target_groups
-    return lambda state: ONE if state.cell.group in groups else ZERO
+            refuse_if_unreachable(rows, step, step.propensity, arm, own, shortfall, settings)

@@ -254,5 +254,5 @@ def test_date_objects_are_read_as_datetimes_are(data):
     data["day"] = pd.to_datetime(data.age, unit="D").dt.date
     with pytest.raises(DataError, match="'day' holds datetime"):
         im.att("y ~ d", data, balance="day")
-    fits = [im.att("y ~ d", data, balance=term).fit() for term in ("day.dt.dayofyear", "age")]
+    fits = [im.att("y ~ d", data, balance=term).fit() for term in ("day.dt.day_of_year", "age")]
     assert_same(*fits)

@@ -108,9 +108,7 @@ def test_a_panels_subgroup_keeps_the_whole_design(survey):
             subset="inside",
             **options,
         )
-        by_domain = im.did(
-            "outcome ~ d", by_subset.recipe.frames["data"], domain="inside", **options
-        )
+        by_domain = im.did("outcome ~ d", by_subset.call.frames["data"], domain="inside", **options)
         assert_same(by_subset.fit(*design), by_domain.fit(*design))
 
 

@@ -71,7 +71,7 @@ def test_the_rule_is_as_the_manual_states(rule):
     np.testing.assert_allclose(result.conf_int(0.1)[1], result.params + law.isf(0.05) * result.bse)
     table = result.summary2().tables[1]
     np.testing.assert_allclose(
-        table.iloc[:, 3:], np.column_stack([result.pvalues, result.conf_int()])
+        table.iloc[:, 3:6], np.column_stack([result.pvalues, result.conf_int()])
     )
     assert f"{result.df_params.x:.1f}" in str(result.summary())
 
@@ -123,7 +123,7 @@ def test_a_distribution_is_a_mean_of_indicators(kind, keywords):
 def test_the_jackknife_is_explicit_refits(call):
     data = make_data(360).assign(cluster=np.arange(360) % 12)
     result = call(data, "x", weights="w").fit("jackknife", {"groups": "cluster"})
-    units = data.cluster + 12 * data.side * (len(result.model.recipe.frames) == 2)
+    units = data.cluster + 12 * data.side * (len(result.model.call.frames) == 2)
     # Each sample's weights keep the scale that they had in the whole.
     if units.nunique() == 12:
         refits = pd.DataFrame(
@@ -249,3 +249,31 @@ def test_options_that_do_not_apply(data):
         model.fit("HC3", {"n_jobs": 2})
     with pytest.raises(DataError, match="Dask"):
         im.ipt("gappy ~ 1", dd.from_pandas(data, 2), balance="x").fit("jackknife")
+
+
+def test_the_noise_in_gmms_weight_matrix_counts():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(600, 12))).add_prefix("z")
+    instruments = " + ".join(data)
+    data = data.assign(x=data.sum(axis=1), y=random.normal(size=600), g=np.arange(600) % 24)
+
+    def fit(frame, kind):
+        return im.ipt("y ~ x", frame, instruments=instruments, balance="1").fit(
+            kind, {"groups": "g"}
+        )
+
+    refits = pd.DataFrame([fit(data[data.g != g], "cluster").params for g in range(24)])
+    np.testing.assert_allclose(fit(data, "jackknife").bse ** 2, refits.var(ddof=0) * 23)
+    np.testing.assert_allclose(fit(data, "HC3").bse, fit(data, "jackknife").bse, rtol=0.2)
+    assert (fit(data, "HC3").bse > 1.5 * fit(data, "cluster").bse).all()
+
+
+def test_a_coefficient_that_rests_on_two_clusters(data):
+    with pytest.warns(InferenceWarning, match=r"coefficients on 'I\(age < 20\)\[T.True\]' rest on"):
+        im.ipt("gappy ~ x + I(age < 20)", data, balance="z").fit("small_sample", {"groups": "age"})
+
+
+def test_a_redundant_restriction_changes_nothing(rule):
+    with pytest.warns(UserWarning, match="full rank"):
+        three = rule[0].f_test("x = 0, d = 0, x = d")
+    assert three.df_denom == pytest.approx(rule[0].f_test("x = 0, d = 0").df_denom)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ipt_models as im
-from ipt_models.parallel import generator
+from ipt_models.inference.parallel import generator
 
 from ..datasets import EARLY_TEST_TERMS, load
 from ..support import make_data

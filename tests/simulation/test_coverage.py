@@ -15,6 +15,8 @@ from scipy.special import expit
 import ipt_models as im
 from ipt_models.simulation import Design, simulate
 
+pytestmark = pytest.mark.simulation
+
 N, REPS = 1200, 300
 ROBUST = ["ipt", "aipw"]
 WRONG = ["propensity", "outcome"]

@@ -1,0 +1,1 @@
+"""From a call of a public function to an estimator, and the model that fits it."""

@@ -1,0 +1,260 @@
+"""A call's samples and formulas, and the passes that turn them into blocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+from ..blocks.block import Array, Block, Part
+from ..blocks.rows import Rows, Source
+from ..errors import DataError, listing, plural
+from ..notes import Notes, quietly
+from .coding import Kind
+from .columns import Selection, count, present, read_column
+from .design import Design
+from .formula import Factor, Formula, union
+from .layout import Input, Layout, SampleLayout, both, gap_error, no_rows_of
+from .learning import learn_kinds
+from .samples import Sample, source_of
+
+
+@dataclass
+class Dataset:
+    """Checks the data once, at the door. `notes` records whatever was left out or filled in."""
+
+    samples: list[Sample]
+    layout: Layout
+    inputs: dict[str, Input]
+    missing: str
+    notes: Notes
+    designs: dict[str, Design] = field(default_factory=dict)
+    mean_weights: list[float] = field(default_factory=list)
+    rows_in_each: list[int] = field(default_factory=list)
+    any_incomplete: bool = False
+    used: int = 0
+    # Whether some rows have weight zero or were dropped.
+    any_unused: bool = False
+    # Incomplete rows of which it is not known whether they are in the domain.
+    domain_gaps: int = 0
+
+    def __post_init__(self) -> None:
+        self.source: Source = source_of(self.samples)
+        self._fillable: set[Any] = set()
+        # Columns for whose gaps no indicator can stand in.
+        self._strict: set[Any] = set()
+        for number, sample in enumerate(self.layout.samples):
+            sample.required += [c for c in (sample.weights, sample.observed) if c is not None]
+            if sample.domain is not None and self.missing == "drop":
+                sample.required += sample.domain.needs
+            self._strict.update(sample.required)
+            for given in self.inputs.values():
+                if number in given.required and not given.fillable:
+                    self._strict.update(given.formula.needs)
+                if number in given.optional:
+                    sample.optional += given.formula.needs
+                elif number in given.required and given.fillable and self.missing == "indicator":
+                    self._fillable.update(given.formula.needs)
+                elif number in given.required:
+                    sample.required += given.formula.needs
+        self.columns = self.layout.columns.union(*(i.formula.labels for i in self.inputs.values()))
+        self.columns.update(*(sample.handed or () for sample in self.layout.samples))
+        self._take_census()
+        if any(sample.domain for sample in self.layout.samples):
+            self._check_domain()
+
+    def _take_census(self) -> None:
+        layout, fillable = self.layout, self._fillable
+
+        def gaps_among(part: Part, labels: Any, rows: Array | None) -> dict[Any, int]:
+            found = {label: read_column(part, label).gaps for label in labels}
+            counts = {
+                label: count(part, gaps if rows is None else gaps & rows)
+                for label, gaps in found.items()
+                if gaps is not None
+            }
+            return {label: rows for label, rows in counts.items() if rows}
+
+        def look(part: Part) -> dict[int, dict[str, Any]]:
+            sample = layout.samples[part.sample]
+            weighted, used = layout.weighted(part), layout.used(part)
+            total = float(count(part, used))
+            if sample.weights is not None:
+                weights = read_column(part, sample.weights).values
+                total = (weights if used is None else weights[used]).sum(dtype=float)
+            census = {
+                "rows": len(part.frame),
+                "weighted": count(part, weighted),
+                "used": count(part, used),
+                "complete": count(part, layout.complete(part)),
+                "weight": total,
+                "required": gaps_among(part, sample.required, weighted),
+                "optional": gaps_among(part, sample.optional, used),
+                "filled": gaps_among(part, fillable.intersection(part.frame.columns), used),
+            }
+            return {part.sample: census}
+
+        found = self.source.total(look, self.columns) or {}
+        filled: set[Any] = set()
+        for number, sample in enumerate(layout.samples):
+            self._judge(sample, found.get(number, {"rows": 0}))
+            self.mean_weights.append(found[number]["weight"] / found[number]["used"])
+            self.rows_in_each.append(found[number]["rows"])
+            self.used += found[number]["used"]
+            self.any_unused |= found[number]["used"] < found[number]["rows"]
+            filled.update(found[number]["filled"])
+            self.any_incomplete |= found[number]["complete"] < found[number]["used"]
+        if filled:
+            names = listing(sorted(filled, key=str))
+            self.notes.add(f"Gaps in {names} are balanced through their indicators.")
+            for given in self.inputs.values():
+                if given.fillable:
+                    given.formula = _with_indicators(given.formula, filled)
+
+    def _judge(self, sample: SampleLayout, census: dict[str, Any]) -> None:
+        if not census["rows"]:
+            raise DataError(f"There are 0 rows in {sample.title}.")
+        if census["required"] and self.missing != "drop":
+            fillable = self._strict.isdisjoint(census["required"])
+            raise gap_error(census["required"], sample.title, fillable)
+        zero, dropped = census["rows"] - census["weighted"], census["weighted"] - census["used"]
+        if not census["used"]:
+            raise DataError(
+                f"None of the {census['rows']:,} rows of {sample.title} can be used: "
+                f"{zero:,} have weight zero and {dropped:,} were dropped for gaps."
+            )
+        if not census["complete"]:
+            gaps = ", ".join(f"{k!r} is missing in {n:,}" for k, n in census["optional"].items())
+            raise DataError(
+                f"No row of {sample.title} is complete (0 of {census['used']:,}): "
+                f"{gaps or 'observed is never true'}."
+            )
+        if zero:
+            self.notes.add(f"Not counted: {plural(zero, 'row')} of weight zero in {sample.title}.")
+        if dropped:
+            self.notes.add(
+                f"Dropped from {sample.title}: {plural(dropped, 'row')} with gaps in "
+                f"{listing(census['required'])}."
+            )
+
+    def _check_domain(self) -> None:
+        layout = self.layout
+        given = {
+            f"domain {n}": Input(Formula.of(s.domain), [n])
+            for n, s in enumerate(layout.samples)
+            if s.domain
+        }
+        self._learn(given)
+
+        def look(part: Part) -> dict[int, tuple[int, ...]]:
+            if (domain := layout.samples[part.sample].domain) is None:
+                return {}
+            used, complete, inside = layout.used(part), layout.complete(part), layout.inside(part)
+            known, sound = (present(part, domain.needs, rows) for rows in (used, complete))
+            sets = (used, known, inside, complete, sound, both(complete, inside))
+            return {part.sample: tuple(count(part, rows) for rows in sets)}
+
+        for number, counts in self.source.total(look, self.columns).items():
+            sample, (used, known, inside, complete, sound, fitted) = layout.samples[number], counts
+            if sound < complete:
+                raise gap_error({"domain": complete - sound}, sample.title)
+            if not fitted:
+                raise DataError(
+                    f"The domain has {plural(inside, 'row')} of the {used:,} in {sample.title}"
+                    + (", and none is complete." if inside else ".")
+                )
+            self.domain_gaps += used - known
+            if fitted == complete and inside < known:
+                sample.asked_only_in_domain = True
+                text = (
+                    "No row outside the domain has the "
+                    "model's variables, so those rows count as complete."
+                )
+                if fitted == inside:
+                    self.notes.add(text)
+                else:
+                    self.notes.warn(
+                        f"{text} To weight the domain's rows on their own, use subset=."
+                    )
+
+    def learn(self) -> dict[str, dict[str, Kind]]:
+        predicted = [key for key, given in self.inputs.items() if given.of_model]
+        return self._learn(self.inputs, predicted)
+
+    def _learn(
+        self, inputs: Mapping[str, Input], predicted: Sequence[str] = ()
+    ) -> dict[str, dict[str, Kind]]:
+        formulas = {key: (i.formula, self.layout.selector(i)) for key, i in inputs.items()}
+        return learn_kinds(formulas, self.source, self.columns, self.notes, predicted)
+
+    def unrepresented_levels(self, key: str) -> list[str]:
+        """The levels of a formula's factors that occur only in incomplete rows."""
+        design = self.designs[key]
+        factors = [design.factors[name] for name in design.levels]
+        if not (factors and self.any_incomplete):
+            return []
+        layout, samples = self.layout, self.inputs[key].optional
+
+        def select(part: Part) -> Selection:
+            if part.sample not in samples:
+                return no_rows_of(part)
+            return layout.select(part, both(layout.used(part), layout.inside(part)))
+
+        with quietly():
+            formulas = {"wider": (Formula.of(*factors), select)}
+            kinds = learn_kinds(formulas, self.source, self.columns, Notes())["wider"]
+        return [
+            f"{name}[{level}]"
+            for name, kind in kinds.items()
+            for level in kind.levels or ()
+            if level not in design.levels[name]
+        ]
+
+    def rows(self, designs: Mapping[str, Design]) -> Rows:
+        layout, inputs, means = self.layout, self.inputs, self.mean_weights
+        return self.source.rows(lambda p: layout.split(p, inputs, designs, means), self.columns)
+
+    def attach(
+        self, rows: Rows, key: str, formula: Formula, samples: Sequence[int]
+    ) -> tuple[Rows, Design]:
+        """Add a formula that the fit did not use. Rows where it has a gap get NaN."""
+        layout, labels = self.layout, formula.labels
+
+        def select(part: Part) -> Selection:
+            if part.sample not in samples:
+                return no_rows_of(part)
+            return layout.select(part, present(part, formula.needs, layout.used(part)))
+
+        columns = self.columns.union(labels)
+        # A token of its own keeps a failed call's values from being found by the next.
+        token = f"{key}: {formula.terms}"
+        kinds = learn_kinds({token: (formula, select)}, self.source, columns, Notes(self.notes))
+        design = Design.of(formula, kinds[token])
+
+        def reader(part: Part) -> Any:
+            fill = design.filler_with_gaps(part, select(part), token)
+
+            def change(block: Block) -> Block:
+                return block.holding(**{key: fill(block.positions)})
+
+            return change
+
+        return rows.attach(reader, columns), design
+
+
+def _with_indicators(formula: Formula, gappy: set[Any]) -> Formula:
+    """Repeat each term with indicators in place of its gappy factors.
+
+    Interactions get their own, or the fit would depend on the value that fills a gap.
+    """
+    factors, choices = dict(formula.factors), {}
+    for name, factor in formula.factors.items():
+        choices[name] = [name]
+        if labels := [label for label in factor.needs if label in gappy]:
+            gap = f"missing({', '.join(map(str, labels))})"
+            factors[gap] = Factor.of_column(labels, gap, role="gap")
+            choices[name].append(gap)
+    terms = formula.terms
+    for term in formula.terms:
+        for variant in product(*(choices[name] for name in term)):
+            terms = union(terms, (tuple(dict.fromkeys(variant)),))
+    return Formula(terms, factors)

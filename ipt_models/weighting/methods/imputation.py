@@ -1,0 +1,18 @@
+"""Linear imputation, as the weights that the regression's fitted values imply."""
+
+from ..balancing import Projection
+from ..method import Method
+from ..weights import StepWeights
+
+
+class Imputing(Method):
+    name, title, label = "impute", "Imputation", "Imputation"
+    uses_link = False
+    regresses = calibrates = True
+    variances, degree_rule = ("plugin",), "least error"
+
+    def weigh(self, weights: StepWeights) -> None:
+        if weights.step.target.needs_propensity:
+            weights.fit_likelihoods(self.link, response=False)
+        for arm in weights.arms_to_weight():
+            weights.add(arm, Projection(weights.name("projection", arm), weights.aim(arm)))
