@@ -1,13 +1,17 @@
 """Data, clocks and the table that the benchmarks share."""
 
+import argparse
 import os
 import platform
 import time
+import tracemalloc
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+
+MILLION = 1_000_000
 
 
 def make_data(rows, terms, seed=0):
@@ -30,6 +34,34 @@ def race(*jobs, rounds=3):
             answers[number] = job()
             seconds[number].append(time.perf_counter() - start)
     return np.median(seconds, axis=1), answers
+
+
+def ours(function, formula, data, terms, fit=None, **options):
+    def job():
+        result = function(formula, data, balance=terms, **options).fit(**fit or {})
+        assert result.bse.notna().all()
+        return result
+
+    return job
+
+
+def peak_memory(job):
+    """In MB, beyond what is already held."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return peak
+
+
+def run(description, *parts):
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", choices=list(named), action="append")
+    chosen = parser.parse_args().only or named
+    print_machine()
+    for name in chosen:
+        named[name]()
 
 
 def print_machine():

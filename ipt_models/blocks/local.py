@@ -4,12 +4,14 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .block import Array, Block, Cell, Part
+from .matrices import Coded
 from .rows import PILOT_STRIDE, Labelled, Reader, Rows, Source, add_up, scatter, stack
 from .sums import sum_by_label
 
@@ -117,9 +119,32 @@ class LocalRows(Rows):
         )
         return pd.DataFrame(np.concatenate(flat), index=index, columns=list(names))
 
+    def collapsed(self, key: str) -> "LocalRows | None":
+        designs = [block.arrays.get(key) for block in self._blocks]
+        if not all(isinstance(design, Coded) and design.is_one_code for design in designs):
+            return None
+
+        def collapse(block: Block) -> Block:
+            codes = block[key].pieces[0].codes
+            totals = np.bincount(codes, block.weight)
+            example = np.zeros(len(totals), dtype=np.intp)
+            example[codes] = np.arange(len(codes))
+            return replace(block.take(example[totals != 0]), weight=totals[totals != 0])
+
+        return self.map(collapse)
+
     def pilot(self) -> "LocalRows | None":
         if len(self._blocks) < PILOT_STRIDE:
-            return None
+            if sum(map(len, self._blocks)) < PILOT_STRIDE * 10_000:
+                return None
+            thinned = [
+                b.take(np.arange(0, len(b), PILOT_STRIDE if len(b) > 1000 else 1))
+                for b in self._blocks
+            ]
+            return LocalRows(
+                self.source,
+                [t.reweighted(len(b) / len(t)) for t, b in zip(thinned, self._blocks, strict=True)],
+            )
         by_cell: dict[tuple[Cell, bool], list[Block]] = defaultdict(list)
         for block in self._blocks:
             by_cell[block.cell, block.inside].append(block)

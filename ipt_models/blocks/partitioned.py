@@ -1,8 +1,10 @@
 """Blocks that Dask builds afresh from each partition, on every pass."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
+from importlib.util import find_spec
 from math import isqrt
 from types import SimpleNamespace
 from typing import Any
@@ -50,7 +52,20 @@ def _add_tasks(tasks: list[Any]) -> Any:
     add_all = _dask().delayed(_add_all, pure=False)
     while len(tasks) > 1:
         tasks = [add_all(*tasks[start : start + FAN_IN]) for start in range(0, len(tasks), FAN_IN)]
-    return tasks[0].compute()
+    with _one_thread_each():
+        return tasks[0].compute()
+
+
+def _one_thread_each() -> AbstractContextManager[Any]:
+    """Dask already gives each core a partition, so BLAS's own threads would only compete."""
+    if find_spec("threadpoolctl") is None:
+        return nullcontext()
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@cache
+def _blas() -> Any:
+    return _dask("threadpoolctl").ThreadpoolController()
 
 
 class DaskSource(Source):
@@ -93,7 +108,7 @@ class DaskSource(Source):
         frame = self.frames[sample]
         labels = [label for label in frame.columns if label in columns]
         if (key := (sample, *labels)) not in self._planned:
-            narrow = frame[labels]
+            narrow = frame if len(labels) == len(frame.columns) else frame[labels]
             eager = isinstance(narrow, pd.DataFrame)
             self._planned[key] = [_dask().delayed(narrow)] if eager else narrow.to_delayed()
         return self._planned[key]

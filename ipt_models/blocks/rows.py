@@ -77,6 +77,10 @@ class Rows(ABC):
     def pilot(self) -> "Rows | None":
         """A small share of the rows to find starting values on, if that would save time."""
 
+    def collapsed(self, key: str) -> "Rows | None":
+        """One row, with their total weight, for all that agree in a design; if that saves time."""
+        return None
+
     def blocks(self, purpose: str) -> list[Block]:
         """All blocks at once, for work that is not a sum."""
         raise DataError(

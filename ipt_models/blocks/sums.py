@@ -117,7 +117,7 @@ class Largest:
         if len(scores) > count:
             best = np.argpartition(scores, -count)[-count:]
             scores, rows = scores[best], rows[best]
-        return cls(count, scores, rows)
+        return cls(count, scores, np.asarray(rows))
 
     def __add__(self, other: "Largest") -> "Largest":
         scores = np.concatenate([self.scores, other.scores])

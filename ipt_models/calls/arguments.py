@@ -21,7 +21,8 @@ class Options(TypedDict, total=False):
     domain: Annotated[
         ColumnLike,
         "column or str",
-        'A mask, or an expression such as ``"race == 3"``. The weights are fitted on all '
+        'A mask, or with a table an expression such as ``"race == 3"``. The weights are '
+        "fitted on all "
         "rows, and the model on these.",
     ]
     observed: Annotated[
@@ -69,7 +70,8 @@ class Options(TypedDict, total=False):
     normalize: Annotated[
         bool,
         "bool",
-        "False divides IPW's totals by the target's size, not by the sum of the weights.",
+        "False divides IPW's totals by the target's size, not by the sum of the weights. It is "
+        "for means and their differences.",
     ]
     degree: Annotated[int | str | None, 'int or "auto"', "Expands `balance` to a power series."]
     eval_env: Annotated[

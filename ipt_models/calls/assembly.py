@@ -8,7 +8,8 @@ import numpy as np
 from ..blocks.block import Block, Cell
 from ..blocks.rows import Rows
 from ..blocks.sums import Range
-from ..data.basis import Basis, find_bases, to_bases
+from ..data.bases import find_bases, to_bases
+from ..data.basis import Basis
 from ..errors import DataError, listing
 from ..estimation.estimator import Estimator
 from ..moments.linear import EXPOSURE, INSTRUMENTS, REGRESSORS, Share, with_exposure
@@ -54,6 +55,8 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         if key in dataset.designs
         for level in dataset.unrepresented_levels(key)
     ]
+    if rows is None and call["degree"] is None:
+        dataset.hold_as_codes(key for key in dataset.designs if key in (BALANCE, PROPENSITY))
     rows = rows or dataset.rows(dataset.designs)
     expansion = None
     if call["degree"] is not None:
@@ -130,7 +133,7 @@ def _survey(
         }
         return {block.cell: (len(block), block.weight.sum(), len(block) * block.inside)}, extents
 
-    bases, (tallies, extents) = find_bases(rows, reader.columns, look)
+    bases, (tallies, extents) = find_bases(rows, reader.columns, look, reader.dataset.storage)
     cells = {cell: Tally(*tallies[cell]) for cell in sorted(tallies)}
     for arm in asked.arms:
         if not (own := [tally for cell, tally in cells.items() if cell[:2] == arm.role[:2]]):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..blocks.block import Block
 from ..blocks.rows import Rows
-from ..data.basis import find_bases, to_bases
+from ..data.bases import find_bases, to_bases
 from ..data.design import Design
 from ..data.series import PowerSeries
 from ..engine.condition import Condition

@@ -6,8 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..blocks.block import Array, Block, Part
+from ..blocks.matrices import written_out
 from ..blocks.rows import Rows
 from ..blocks.sums import Range
 from ..data.basis import Basis
@@ -191,8 +193,14 @@ def _match(
     if negative := [figure for figure in given.values() if figure < 0]:
         raise DataError(f"The targets for {name!r} hold a negative share, {negative[0]:g}.")
     figures, absent = {}, []
+    places = [
+        {key: j for j, level in enumerate(each) for key in (shown(level), level)} for each in levels
+    ]
     for labels, figure in given.items():
-        cell: Any = tuple(map(find_level, labels, levels))
+        cell: Any = tuple(
+            known[label] if label in known else find_level(label, each)
+            for label, known, each in zip(labels, places, levels, strict=True)
+        )
         if cell in figures:
             raise DataError(f"The targets for {name!r} give {_title(labels)} twice.")
         if cell in occupied:
@@ -287,27 +295,29 @@ def _column_means(term: Term, shares: Shares, design: Design) -> dict[int, float
             for n, contrast in product.items()
         ]
         if product and set(product) <= set(term):
-            columns = np.array([list(shares.values())])
+            cell, table = np.zeros(len(cells), dtype=int), sparse.csr_array([[1.0]])
             for name, contrast in product.items():
-                assert contrast is not None
                 # The first factor varies fastest, as in the design.
-                columns = (contrast[cells[:, term.index(name)]].T[:, None] * columns).reshape(
-                    -1, len(cells)
+                cell, table = (
+                    cell + cells[:, term.index(name)] * table.shape[0],
+                    sparse.kron(contrast, table, format="csr"),
                 )
-            means |= dict(enumerate(columns.sum(axis=1).tolist(), start))
+            means |= dict(
+                enumerate((np.array(list(shares.values())) @ table[cell]).tolist(), start)
+            )
         start += int(np.prod(widths))
     return means
 
 
 def refuse_inconsistent(goal: Array, basis: Basis, arm: str) -> None:
     """A term that was dropped as redundant must have the target that the others imply."""
-    implied = goal @ basis.to_user @ basis.loadings
-    spread = np.linalg.norm(basis.loadings[1:], axis=0)
-    for j in np.flatnonzero(np.abs(implied - goal) > 1e-8 * spread + 1e-11 * np.abs(implied)):
-        if j not in basis.kept:
-            others = [
-                name for name in basis.involved(basis.loadings[:, j]) if name != basis.names[0]
-            ]
+    implied, kept = goal @ basis.to_user @ basis.loadings, set(basis.kept)
+    spread = basis.spread
+    for j in np.flatnonzero(
+        np.abs(implied - goal) > 1e-8 * spread + 1e-11 * np.abs(implied)
+    ).tolist():
+        if j not in kept:
+            others = [name for name in basis.involved(basis.column(j)) if name != basis.names[0]]
             cause = f"is determined by {listing(others)}" if others else "is constant"
             raise OverlapError(
                 f"The {arm} rows cannot be weighted to represent the target: among them "
@@ -318,11 +328,23 @@ def refuse_inconsistent(goal: Array, basis: Basis, arm: str) -> None:
             )
 
 
-def check_ranges(goal: Array, rows: Rows, basis: Basis, notes: Notes) -> None:
+def check_ranges(goal: Array, rows: Rows, basis: Basis, design: Design, notes: Notes) -> None:
     """Linear calibration would reach any target, however impossible, with negative weights."""
+    # Shares of levels have been checked already.
+    numeric = [
+        j
+        for term, span in design.coding.spans.items()
+        if not all(name in design.levels for name in term.split(":"))
+        for j in range(*span)
+    ]
+    columns, names, goal = (
+        written_out(basis.loadings[:, numeric]),
+        [basis.names[j] for j in numeric],
+        goal[numeric],
+    )
 
     def look(block: Block) -> tuple[Range, Array]:
-        values = block[BALANCE] @ basis.loadings
+        values = block[BALANCE] @ columns
         return Range.of(values), (np.abs(values * (1 - values)) > 1e-7).sum(axis=0)
 
     extent, other_values = rows.total(look)
@@ -330,10 +352,10 @@ def check_ranges(goal: Array, rows: Rows, basis: Basis, notes: Notes) -> None:
     for j in np.flatnonzero((goal < extent.low - slack) | (goal > extent.high + slack)):
         if not other_values[j]:
             raise DataError(
-                f"{basis.names[j]!r} is 0 or 1, so its mean is a share and cannot be {goal[j]:g}."
+                f"{names[j]!r} is 0 or 1, so its mean is a share and cannot be {goal[j]:g}."
             )
         notes.warn(
-            f"The target for {basis.names[j]}, {goal[j]:.7g}, is outside the sample's range, "
+            f"The target for {names[j]}, {goal[j]:.7g}, is outside the sample's range, "
             f"{extent.low[j]:.7g} to {extent.high[j]:.7g}. Only negative weights reach it. Check "
             "its units."
         )

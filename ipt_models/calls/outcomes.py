@@ -1,5 +1,6 @@
 """The outcome model that a call asks for, and the outcome as that model needs it."""
 
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -69,6 +70,12 @@ def outcome_design(formula: Formula, kinds: list[Kind], family: Family, notes: N
     if kind.width == 1:
         return Design(formula.factors, {}, Coding([kind.name], {}, [{kind.name: None}]))
     if family.categorical and kind.levels is not None:
+        if kind.reference is not None and family.ordered:
+            raise DataError("An ordinal outcome has no reference level. Order it with levels=.")
+        if kind.reference is not None:
+            kind = replace(
+                kind, levels=sorted(kind.levels, key=lambda level: level != kind.reference)
+            )
         family.levels = _categories(kind, family, notes)
     else:
         _check_binary(kind, notes)
@@ -90,10 +97,11 @@ def _categories(kind: Kind, family: Family, notes: Notes) -> list[object]:
     if words and all(level.lstrip("-").isdigit() for level in levels):
         words = levels != sorted(levels, key=int)
     plain = len(levels) == 2 and treatment_order(*levels) > 0
+    column = kind.name[2:-1] if kind.name.startswith("C(") else kind.name
     if family.ordered and words and not (kind.is_arranged or plain):
         notes.warn(
             f"The order of {kind.name} is taken to be {' < '.join(levels)}, only from its labels. "
-            f"Write C({kind.name}, levels=[...]) to settle it."
+            f"Write C({column}, levels=[...]) to settle it."
         )
     if family.ordered and (unanswered := list(filter(is_no_answer, levels))):
         notes.warn(

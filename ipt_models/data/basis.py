@@ -1,36 +1,34 @@
-"""A centred, orthonormal, full-rank basis for a matrix, and the way back to the user's units."""
+"""A full-rank, well-scaled basis for a design, and the way back to the user's units."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
 
-from ..blocks.block import Array, Block
-from ..blocks.rows import Rows
-from ..blocks.sums import Spread, Triangle
+from ..blocks.block import Array
+from ..blocks.matrices import Absorbed, Coded, Design, written_out
 from ..errors import DataError, listing
-
-# A column is redundant if what the earlier ones leave of it is this small beside its spread,
-COLLINEAR = 1e-10
-# or no more than the rounding of the raw values involved.
-ROUNDING = 2e-14
-# Below this pivot, a cross-product has too few digits left to tell.
-SAFE_PIVOT = 1e-4
 
 
 @dataclass
 class Basis:
-    """basis = (raw − shift) @ whitener = raw @ to_user, and raw = basis @ loadings."""
+    """basis = (raw − shift) @ whitener = raw @ to_user, and raw = basis @ loadings.
+
+    It is centred and orthonormal, and its first column is the constant if there is one.
+    """
 
     names: list[str]
     kept: list[int]
     shift: Array
     whitener: Array
-    to_user: Array
-    loadings: Array
+    to_user: Any
+    loadings: Any
+    # Whether blocks keep their raw columns, and the change of basis is applied to their sums.
+    lazy: bool = False
+    # How many of its last columns are the dummies of a large factor.
+    absorbed = 0
 
     @property
     def size(self) -> int:
@@ -41,133 +39,153 @@ class Basis:
         kept = set(self.kept)
         return [name for column, name in enumerate(self.names) if column not in kept]
 
-    def overwrite(self, raw: Array) -> Array:
-        """Express a column-major matrix in the basis, reusing its memory."""
-        out = raw.T[: self.size]
+    @cached_property
+    def spread(self) -> Array:
+        """Each raw column's standard deviation, if the first is the constant."""
+        return np.linalg.norm(self.loadings[1:], axis=0)
+
+    @cached_property
+    def magnification(self) -> float:
+        """How much the change of basis would magnify the rounding of raw cross-products."""
+        scaled = self.to_user * np.linalg.norm(self.loadings, axis=0)[:, None]
+        return float(4 * (scaled * scaled).sum(axis=0).max(initial=1))
+
+    @property
+    def rounding(self) -> float:
+        """The rounding in its cross-products, as a multiple of that in an orthonormal array's."""
+        return self.magnification if self.lazy else 1.0
+
+    def express(self, raw: Any, overwrite: bool = False) -> Design:
+        """A block's column-major design in the basis."""
+        if self.lazy:
+            return Coded(raw, np.arange(raw.shape[1]), [], raw.shape[1], self.to_user)
+        raw = raw if isinstance(raw, np.ndarray) else np.asarray(raw)
+        out = raw.T[: self.size] if overwrite and raw.flags.f_contiguous else None
         return np.matmul(self.whitener.T, raw.T - self.shift[:, None], out=out).T
+
+    def coordinates(self, row: Array) -> Array:
+        return (row - self.shift) @ self.whitener
+
+    def within(self, mix: Array, kept: list[int], loadings: Array) -> "Basis":
+        """The basis @ `mix`, which spans only the columns `kept`."""
+        return replace(
+            self,
+            kept=kept,
+            whitener=self.whitener @ mix,
+            to_user=self.to_user @ mix,
+            loadings=loadings,
+        )
+
+    def column(self, number: int) -> Array:
+        """A raw column in the basis."""
+        return written_out(self.loadings[:, [number]])[:, 0]
 
     def involved(self, direction: Array) -> list[str]:
         """The columns that take part in a direction of the basis."""
-        share = np.abs(self.to_user @ direction) * np.linalg.norm(self.loadings, axis=0)
-        return [name for name, s in zip(self.names, share, strict=True) if s > 1e-6 * share.max()]
+        share = np.abs(self.to_user @ direction) * np.sqrt((self.loadings**2).sum(axis=0))
+        return [self.names[j] for j in np.flatnonzero(share > 1e-6 * share.max())]
 
     def refuse_collinear(self, what: str) -> None:
         if self.dropped:
-            first = self.names.index(self.dropped[0])
-            others = self.involved(self.loadings[:, first]) if self.loadings[:, first].any() else []
-            cause = f"is determined by {listing(others)}" if others else "is always zero"
+            first = self.column(self.names.index(self.dropped[0]))
+            cause = (
+                f"is determined by {listing(self.involved(first))}"
+                if first.any()
+                else "is always zero"
+            )
             raise DataError(
                 f"The {what} are collinear among the complete rows: {self.dropped[0]!r} {cause}. "
                 f"Remove {listing(self.dropped)}."
             )
 
 
-def find_bases(
-    rows: Rows, names: Mapping[str, list[str]], also: Callable[[Block], Any] = lambda block: None
-) -> tuple[dict[str, Basis], Any]:
-    """A basis for each named matrix, and the total of `also` from the same pass.
+@dataclass(kw_only=True)
+class CodedBasis(Basis):
+    """The written-out columns are put in the basis `written`; the rest is left to `transform`."""
 
-    Any invertible map gives the same fit, so a pilot's basis will do if it has full rank and no
-    outlier elsewhere dwarfs its scale. That saves a cross-product of all rows.
+    written: Basis
+    transform: Array
+    own_rounding: float
+
+    @property
+    def rounding(self) -> float:
+        return self.own_rounding
+
+    def express(self, raw: Any, overwrite: bool = False) -> Design:
+        dense = self.written.express(raw.dense, overwrite)
+        return replace(
+            raw, dense=dense, columns=raw.columns[self.written.kept], transform=self.transform
+        )
+
+    def within(self, mix: Array, kept: list[int], loadings: Array) -> Basis:
+        return replace(super().within(mix, kept, loadings), transform=self.transform @ mix)  # type: ignore[call-arg]
+
+
+@dataclass(kw_only=True)
+class AbsorbedBasis(Basis):
+    """The basis `inner`, then each dummy of the columns `span`, scaled but not centred.
+
+    `to_user` and `loadings` are sparse.
     """
-    guesses: dict[str, Basis] = {}
-    if rows.source.in_memory and (pilot := rows.pilot()) is not None:
-        guesses = {key: b for key, b in find_bases(pilot, names)[0].items() if not b.dropped}
-    guessed = set(guesses)
 
-    def measure(
-        block: Block, keys: Collection[str] = names, quick: Collection[str] = guessed
-    ) -> Any:
-        return {
-            key: (len(block), np.vecdot(values.T, values.T))
-            if key in quick
-            else Spread.of(values, block.weight)
-            for key, values in block.arrays.items()
-            if key in keys
-        }
+    inner: Basis
+    span: slice
+    scales: Array
+    own_spread: Array
+    # The factor's name.
+    factor: str
 
-    found, total = rows.total(lambda block: (measure(block), also(block)))
-    for key, guess in list(guesses.items()):
-        (count, squares), parts = found[key], guess.loadings**2
-        if not (squares / count <= 1.001 * parts[0] + 1e4 * parts[1:].sum(axis=0)).all():
-            found |= rows.total(partial(measure, keys=[key], quick=()))
-            del guesses[key]
-    return {
-        key: guesses.get(key) or _basis(rows, key, names[key], found[key]) for key in names
-    }, total
-
-
-def _basis(rows: Rows, key: str, names: list[str], spread: Spread) -> Basis:
-    covariance = spread.squares / spread.weight
-    mean, variance = spread.mean, covariance.diagonal()
-    if (
-        extreme := ~np.isfinite(variance + mean**2) | ((mean != 0) & (variance + mean**2 < 1e-290))
-    ).any():
-        terms = listing(np.array(names)[extreme].tolist())
-        raise DataError(f"The terms {terms} are too large or too small to square. Rescale them.")
-    magnitude = np.sqrt(variance + mean**2)
-    flat = variance <= (ROUNDING * magnitude) ** 2
-    constants = np.flatnonzero(flat & (mean != 0))
-    shift = np.zeros(len(names))
-    if len(constants):
-        shift = mean.copy()
-        shift[constants[0]] = 0
-        flat[constants[0]] = False
-    left = mean - shift
-    products = covariance + left[:, None] * left
-
-    kept = np.flatnonzero(~flat if len(constants) else magnitude > 0)
-    inner = products if len(kept) == len(names) else products[np.ix_(kept, kept)]
-    root, failed = lapack.dpotrf(inner)
-    if failed or (root.diagonal() ** 2 < SAFE_PIVOT**2 * inner.diagonal()).any():
-        triangle = rows.total(
-            lambda block: (
-                Triangle.of((block[key] - shift) * np.sqrt(block.weight)[:, None])
-                if key in block.arrays
-                else None
-            )
+    @classmethod
+    def of(
+        cls,
+        names: list[str],
+        factor: str,
+        span: slice,
+        inner: Basis,
+        shares: Array,
+        on_levels: Array,
+        spread: Array,
+    ) -> "AbsorbedBasis":
+        """`on_levels` has the inner columns' loadings on the dummies, which few need."""
+        own, scales = np.arange(len(names))[span], shares**-0.5
+        others = np.delete(np.arange(len(names)), span)
+        order = np.argsort(np.r_[others, own])
+        to_user = sparse.block_diag([inner.to_user, sparse.diags_array(scales)], format="csr")
+        blocks = [
+            [sparse.csr_array(inner.loadings), None],
+            [sparse.csr_array(on_levels / scales[:, None]), sparse.diags_array(1 / scales)],
+        ]
+        return cls(
+            names,
+            sorted([*others[inner.kept].tolist(), *own.tolist()]),
+            inner.shift,
+            inner.whitener,
+            sparse.csr_array(to_user)[order],
+            sparse.block_array(blocks, format="csc")[:, order],
+            inner=inner,
+            span=span,
+            scales=scales,
+            own_spread=np.r_[spread, np.sqrt(shares * (1 - shares))][order],
+            factor=factor,
         )
-        kept, factor = _independent(triangle.factor / np.sqrt(spread.weight), kept, magnitude)
-    else:
-        factor = np.zeros((len(kept), len(names)))
-        factor[:, kept] = root
 
-    whitener = np.zeros((len(names), len(kept)))
-    whitener[kept] = lapack.dtrtri(factor[:, kept])[0] if len(kept) else 0
-    to_user, loadings = whitener.copy(), factor
-    if len(constants):
-        one, value = constants[0], mean[constants[0]]
-        to_user[one] -= shift @ whitener / value
-        loadings = factor + factor[:, [one]] / value * shift
-    return Basis(names, kept.tolist(), shift, whitener, to_user, loadings)
+    @property
+    def absorbed(self) -> int:  # type: ignore[override]
+        return len(self.scales)
 
+    @property
+    def spread(self) -> Array:
+        return self.own_spread
 
-def _independent(columns: Array, candidates: Array, magnitude: Array) -> tuple[Array, Array]:
-    """Gram–Schmidt in the user's order, so that the later of two collinear columns goes."""
-    size = len(candidates)
-    frame, inverse = np.zeros((size, len(columns))), np.zeros((size, size))
-    kept: list[int] = []
-    for column in candidates:
-        rank, rest = len(kept), columns[:, column]
-        along = frame[:rank] @ rest
-        for _ in range(2):
-            rest = rest - (frame[:rank] @ rest) @ frame[:rank]
-        mix = inverse[:rank, :rank] @ along
-        noise = ROUNDING * (magnitude[column] + np.abs(mix) @ magnitude[kept])
-        length = np.linalg.norm(rest)
-        if length > max(noise, COLLINEAR * np.linalg.norm(columns[:, column])):
-            frame[rank] = rest / length
-            inverse[:rank, rank], inverse[rank, rank] = -mix / length, 1 / length
-            kept.append(column)
-    factor = frame[: len(kept)] @ columns
-    factor[:, kept] = np.triu(factor[:, kept])
-    return np.array(kept, dtype=int), factor
+    @property
+    def rounding(self) -> float:
+        # Eliminating the dummies subtracts nearly equal sums.
+        return 10 * self.inner.rounding
 
+    def express(self, raw: Any, overwrite: bool = False) -> Design:
+        return Absorbed(self.inner.express(raw.inner, overwrite), raw.codes, self.scales)
 
-def to_bases(rows: Rows, bases: Mapping[str, Basis]) -> Rows:
-    """The raw matrices are overwritten, so `rows` must not be used again."""
-    return rows.map(
-        lambda block: block.holding(
-            **{key: b.overwrite(block[key]) for key, b in bases.items() if key in block.arrays}
-        )
-    )
+    def coordinates(self, row: Array) -> Array:
+        return np.r_[
+            self.inner.coordinates(np.delete(row, self.span)), row[self.span] * self.scales
+        ]

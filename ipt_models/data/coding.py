@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 import patsy
+from scipy import sparse
 
 from ..blocks.block import Array
 from ..errors import DataError, listing, suggestion
-from .evaluation import MOST_TERMS, Categories
+from .evaluation import MOST_LEVELS, MOST_TERMS, Categories
 from .formula import Terms
 
 
@@ -120,10 +122,12 @@ class Coding:
 
     names: list[str]
     spans: dict[str, tuple[int, int]]
-    # For each factor of a product, its contrast matrix, or None if it is numeric.
-    products: list[dict[str, Array | None]]
+    # For each factor of a product, its contrast matrix, or None if it is numeric. A long
+    # factor's is sparse.
+    products: list[dict[str, Any]]
 
 
+MOST_WRITTEN = 64
 _known: dict[Any, Coding] = {}
 
 
@@ -142,7 +146,19 @@ def code_terms(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
 
 
 def _ask_patsy(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
+    """patsy would write out a long factor's contrasts, so it is shown just three of the levels."""
     _check_size(terms, kinds)
+    long = {
+        name: kind
+        for name, kind in kinds.items()
+        if len(kind.levels or ()) > MOST_WRITTEN
+        and (
+            kind.contrast is None
+            or kind.contrast is patsy.Treatment
+            or isinstance(kind.contrast, patsy.Treatment)
+        )
+    }
+    kinds = {**kinds, **{name: Kind(name, levels=[0, 1, 2]) for name in long}}
     row = {
         name: np.zeros((1, kind.width))
         if kind.levels is None
@@ -154,18 +170,52 @@ def _ask_patsy(terms: Terms, kinds: Mapping[str, Kind]) -> Coding:
         [info] = patsy.design_matrix_builders([described], lambda: [row], patsy.EvalEnvironment([]))
     except (patsy.PatsyError, ValueError, IndexError) as error:
         raise DataError(f"The formula's categories cannot be coded: {error}") from None
-    products = [
-        {f.name(): _contrast_matrix(subterm.contrast_matrices.get(f)) for f in subterm.factors}
-        for subterms in info.term_codings.values()
-        for subterm in subterms
-    ]
-    spans = {name: (span.start, span.stop) for name, span in info.term_name_slices.items()}
-    _refuse_if_large({name: stop - start for name, (start, stop) in spans.items()})
-    return Coding(list(info.column_names), spans, products)
+    coding = Coding([], {}, [])
+    for term, subterms in info.term_codings.items():
+        start = len(coding.names)
+        for subterm in subterms:
+            pieces = {
+                f.name(): _columns_of(
+                    long.get(f.name(), kinds[f.name()]),
+                    subterm.contrast_matrices.get(f),
+                    f.name() in long,
+                )
+                for f in subterm.factors
+            }
+            coding.products.append({name: contrast for name, (contrast, _) in pieces.items()})
+            labels = [
+                [name + suffix for suffix in suffixes] for name, (_, suffixes) in pieces.items()
+            ]
+            # The first factor varies fastest.
+            coding.names += [":".join(each[::-1]) or "Intercept" for each in product(*labels[::-1])]
+        coding.spans[term.name()] = (start, len(coding.names))
+    return coding
 
 
-def _contrast_matrix(contrast: patsy.ContrastMatrix | None) -> Array | None:
-    return None if contrast is None else np.asarray(contrast.matrix, dtype=float)
+def _columns_of(
+    kind: Kind, contrast: patsy.ContrastMatrix | None, long: bool
+) -> tuple[Any, list[str]]:
+    """A factor's contrast matrix within one product, and the ends of its columns' names."""
+    if contrast is None:
+        return None, [f"[{j}]" for j in range(kind.width)] if kind.width > 1 else [""]
+    if not long:
+        return np.asarray(contrast.matrix, dtype=float), list(contrast.column_suffixes)
+    levels, reduced = kind.levels or [], contrast.matrix.shape[1] == 2
+    shown = np.arange(len(levels))
+    if reduced:
+        shown = np.delete(shown, 0 if kind.reference is None else levels.index(kind.reference))
+    dummies = sparse.csr_array(
+        (np.ones(len(shown)), (shown, np.arange(len(shown)))), shape=(len(levels), len(shown))
+    )
+    texts = (
+        level.decode()
+        if isinstance(level, bytes)
+        else level
+        if isinstance(level, str)
+        else repr(level)
+        for level in map(levels.__getitem__, shown)
+    )
+    return dummies, [f"[{'T.' * reduced}{text}]" for text in texts]
 
 
 def _check_size(terms: Terms, kinds: Mapping[str, Kind]) -> None:
@@ -177,13 +227,23 @@ def _check_size(terms: Terms, kinds: Mapping[str, Kind]) -> None:
             frozenset(term) - {name} in present or len(term) > 2
         )
 
-    _refuse_if_large({":".join(t): prod(width(t, name) for name in t) for t in terms}, slack=2)
+    sizes = {":".join(t): prod(width(t, name) for name in t) for t in terms}
+    # One factor with dummies may yet be absorbed.
+    alone = [
+        t[0]
+        for t in terms
+        if len(t) == 1 and (kinds[t[0]].contrast is None or kinds[t[0]].reference is not None)
+    ]
+    if alone and sizes[largest := max(alone, key=sizes.__getitem__)] <= MOST_LEVELS:
+        del sizes[largest]
+    refuse_if_large(sizes, slack=2)
 
 
-def _refuse_if_large(sizes: Mapping[str, int], slack: int = 1) -> None:
+def refuse_if_large(sizes: Mapping[str, int], slack: int = 1) -> None:
     if (total := sum(sizes.values())) > slack * MOST_TERMS + 1:
         largest = max(sizes, key=sizes.__getitem__)
         raise DataError(
             f"The formula has {total:,} columns, of which {sizes[largest]:,} come from the term "
-            f"{largest!r}; at most {MOST_TERMS:,} are supported. Merge levels or drop the term."
+            f"{largest!r}; at most {MOST_TERMS:,} are supported, beside one factor of up to "
+            f"{MOST_LEVELS:,} levels among the balance terms. Merge levels or drop the term."
         )

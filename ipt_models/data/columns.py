@@ -51,7 +51,20 @@ class Column:
 
 def factorize(values: Any) -> tuple[Array, Any]:
     """Codes and distinct values, of any array that a `Column` may hold."""
+    # Counting is several times faster than hashing.
+    if isinstance(values, pd.Categorical) and values.codes.min(initial=0) == 0:
+        return _by_counting(values.codes, values.categories)
+    many_integers = (
+        isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values) > 10_000
+    )
+    if many_integers and values.min() >= 0 and (most := int(values.max())) < len(values):
+        return _by_counting(values, pd.RangeIndex(most + 1))
     return pd.factorize(pd.Series(values, copy=False))
+
+
+def _by_counting(codes: Array, candidates: pd.Index) -> tuple[Array, pd.Index]:
+    occurs = np.bincount(codes, minlength=len(candidates)) > 0
+    return codes if occurs.all() else (occurs.cumsum() - 1)[codes], candidates[occurs]
 
 
 def read_column(part: Part, label: Any) -> Column:
@@ -97,7 +110,8 @@ def is_blank(value: Any) -> bool:
 
 def _blanks(series: pd.Series) -> Array | bool:
     try:
-        distinct = series.unique().tolist()
+        labelled = isinstance(series.dtype, pd.CategoricalDtype)
+        distinct = (series.cat.categories if labelled else series.unique()).tolist()
     except TypeError:
         # Lists and the like, which only a moment function can use.
         return False

@@ -1,6 +1,6 @@
 """A call's samples and formulas, and the passes that turn them into blocks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -14,7 +14,8 @@ from .columns import Selection, count, present, read_column
 from .design import Design
 from .formula import Factor, Formula, union
 from .layout import Input, Layout, SampleLayout, both, gap_error, no_rows_of
-from .learning import learn_kinds
+from .learning import Finder, Formulas, kind_finder, learn_kinds
+from .pieces import Storage
 from .samples import Sample, source_of
 
 
@@ -28,6 +29,8 @@ class Dataset:
     missing: str
     notes: Notes
     designs: dict[str, Design] = field(default_factory=dict)
+    # The designs of which only products will be asked, and how each is held.
+    storage: dict[str, Storage | None] = field(default_factory=dict)
     mean_weights: list[float] = field(default_factory=list)
     rows_in_each: list[int] = field(default_factory=list)
     any_incomplete: bool = False
@@ -93,7 +96,19 @@ class Dataset:
             }
             return {part.sample: census}
 
-        found = self.source.total(look, self.columns) or {}
+        find = self._early_finder()
+
+        def look_and_find(part: Part) -> tuple[Any, Any, int]:
+            census = look(part)
+            try:
+                return census, find and find(part), 0
+            except DataError:
+                # The census may explain it better, so it waits for a pass of its own.
+                return census, None, 1
+
+        total: Any = self.source.total(look_and_find, self.columns) or ({}, None, 0)
+        found, kinds, failures = total
+        self._found_early = None if failures else kinds
         filled: set[Any] = set()
         for number, sample in enumerate(layout.samples):
             self._judge(sample, found.get(number, {"rows": 0}))
@@ -109,6 +124,14 @@ class Dataset:
             for given in self.inputs.values():
                 if given.fillable:
                     given.formula = _with_indicators(given.formula, filled)
+
+    def _early_finder(self) -> Finder | None:
+        """To save a pass over data on disk, if the census cannot change what is to be learned."""
+        factors = (f for given in self.inputs.values() for f in given.formula.factors.values())
+        waits = self._fillable or any(sample.domain for sample in self.layout.samples)
+        if self.source.in_memory or waits or any(factor.calls for factor in factors):
+            return None
+        return kind_finder(self._formulas(self.inputs), self.source, self._predicted)
 
     def _judge(self, sample: SampleLayout, census: dict[str, Any]) -> None:
         if not census["rows"]:
@@ -143,7 +166,7 @@ class Dataset:
             for n, s in enumerate(layout.samples)
             if s.domain
         }
-        self._learn(given)
+        learn_kinds(self._formulas(given), self.source, self.columns, self.notes)
 
         def look(part: Part) -> dict[int, tuple[int, ...]]:
             if (domain := layout.samples[part.sample].domain) is None:
@@ -177,14 +200,15 @@ class Dataset:
                     )
 
     def learn(self) -> dict[str, dict[str, Kind]]:
-        predicted = [key for key, given in self.inputs.items() if given.of_model]
-        return self._learn(self.inputs, predicted)
+        formulas, found = self._formulas(self.inputs), self._found_early
+        return learn_kinds(formulas, self.source, self.columns, self.notes, self._predicted, found)
 
-    def _learn(
-        self, inputs: Mapping[str, Input], predicted: Sequence[str] = ()
-    ) -> dict[str, dict[str, Kind]]:
-        formulas = {key: (i.formula, self.layout.selector(i)) for key, i in inputs.items()}
-        return learn_kinds(formulas, self.source, self.columns, self.notes, predicted)
+    @property
+    def _predicted(self) -> list[str]:
+        return [key for key, given in self.inputs.items() if given.of_model]
+
+    def _formulas(self, inputs: Mapping[str, Input]) -> Formulas:
+        return {key: (given.formula, self.layout.selector(given)) for key, given in inputs.items()}
 
     def unrepresented_levels(self, key: str) -> list[str]:
         """The levels of a formula's factors that occur only in incomplete rows."""
@@ -209,9 +233,20 @@ class Dataset:
             if level not in design.levels[name]
         ]
 
+    def hold_as_codes(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            design = self.designs[key]
+            gaps = any(factor.role == "gap" for factor in design.factors.values())
+            self.storage[key] = Storage.of(design.coding.products, design.widths, self.used, gaps)
+
     def rows(self, designs: Mapping[str, Design]) -> Rows:
         layout, inputs, means = self.layout, self.inputs, self.mean_weights
-        return self.source.rows(lambda p: layout.split(p, inputs, designs, means), self.columns)
+        storage = {key: self.storage.get(key) for key in designs}
+        for key, design in designs.items():
+            design.refuse_if_large(storage[key])
+        return self.source.rows(
+            lambda p: layout.split(p, inputs, designs, means, storage), self.columns
+        )
 
     def attach(
         self, rows: Rows, key: str, formula: Formula, samples: Sequence[int]
@@ -229,6 +264,7 @@ class Dataset:
         token = f"{key}: {formula.terms}"
         kinds = learn_kinds({token: (formula, select)}, self.source, columns, Notes(self.notes))
         design = Design.of(formula, kinds[token])
+        design.refuse_if_large(None)
 
         def reader(part: Part) -> Any:
             fill = design.filler_with_gaps(part, select(part), token)

@@ -7,14 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..blocks.block import Array, Part
+from ..blocks.matrices import written_out
 from ..errors import DataError, listing, suggestion
-from .coding import Coding, Kind, code_terms
+from .coding import Coding, Kind, code_terms, refuse_if_large
 from .columns import Selection, count
 from .evaluation import Categories, evaluate
 from .formula import Factor, Formula
+from .pieces import Storage
 
 Selector: TypeAlias = Callable[[Part], Selection]
-Filler: TypeAlias = Callable[[Array], Array]
+Filler: TypeAlias = Callable[[Array], Any]
 
 
 @dataclass
@@ -53,10 +55,30 @@ class Design:
     def contrast(self, name: str) -> Array:
         """A categorical main effect's columns, with a row for each level."""
         [contrast] = [product[name] for product in self.coding.products if list(product) == [name]]
-        assert contrast is not None
-        return contrast
+        return written_out(contrast)
 
-    def filler(self, part: Part, selection: Selection, key: str) -> Filler:
+    @property
+    def factor_for_constant(self) -> str | None:
+        """In a design with no intercept, the factor that has a column for every level."""
+        spans = self.coding.spans
+        full = (
+            n for n, each in self.levels.items() if n in spans and np.ptp(spans[n]) == len(each)
+        )
+        return next(full, None)
+
+    def refuse_if_large(self, storage: Storage | None) -> None:
+        sizes = {name: stop - start for name, (start, stop) in self.coding.spans.items()}
+        refuse_if_large(
+            {
+                name: size
+                for name, size in sizes.items()
+                if name != getattr(storage, "absorbed", None)
+            }
+        )
+
+    def filler(
+        self, part: Part, selection: Selection, key: str, storage: Storage | None = None
+    ) -> Filler:
         """A function from positions among the needed rows to their column-major matrix."""
         values = {}
         for name, factor in self.factors.items():
@@ -68,19 +90,40 @@ class Design:
                 blank = np.broadcast_to(nothing[:, None], (len(nothing), self.widths.get(name, 1)))
                 value = Categories(nothing - 1, []) if name in self.levels else blank
             values[name] = value
+        written = range(len(self.coding.products)) if storage is None else storage.written
         products = [
-            [self._piece(name, values[name], contrast) for name, contrast in product.items()]
-            for product in self.coding.products
+            [
+                self._piece(name, values[name], contrast)
+                for name, contrast in self.coding.products[j].items()
+            ]
+            for j in written
         ]
+        width = len(self.names if storage is None else storage.columns)
 
         def fill(positions: Array) -> Array:
-            matrix = np.empty((len(self.names), len(positions)))
+            matrix = np.empty((width, len(positions)))
             start = 0
             for pieces in products:
                 start += _fill_product(matrix[start:], pieces, positions)
             return matrix.T
 
-        return fill
+        if storage is None:
+            return fill
+        coded = {
+            *(n for source in storage.sources for n in source.factors),
+            *filter(None, [storage.absorbed]),
+        }
+        places = {name: np.array([*self.numbered(name, values[name]), -1]) for name in coded}
+        numbers = {
+            n: self._piece(n, values[n], None)[0]
+            for source in storage.sources
+            for n in source.numbers
+        }
+        return lambda positions: storage.design(
+            fill(positions),
+            {name: own[values[name].codes[positions]] for name, own in places.items()},
+            {name: each[positions].astype(float).ravel() for name, each in numbers.items()},
+        )
 
     def filler_with_gaps(self, part: Part, selection: Selection, key: str) -> Filler:
         """Like `filler`, for any positions: those that are not needed get NaN."""
@@ -97,7 +140,7 @@ class Design:
 
         return fill_any
 
-    def _piece(self, name: str, value: Any, contrast: Array | None) -> tuple[Array, Array | None]:
+    def _piece(self, name: str, value: Any, contrast: Any) -> tuple[Array, Array | None]:
         """Numbers, or codes with the table of columns that each code stands for."""
         if contrast is None:
             if not isinstance(value, Categories):
@@ -107,7 +150,8 @@ class Design:
             if value.values == [False, True]:
                 return value.codes > 0, None
             raise DataError(f"The term {name!r} must hold numbers, not {listing(value.values, 3)}.")
-        return value.codes, np.vstack([contrast[self.numbered(name, value)], 0 * contrast[:1]]).T
+        table = written_out(contrast[self.numbered(name, value)])
+        return value.codes, np.vstack([table, np.zeros(contrast.shape[1])]).T
 
     def numbered(self, name: str, value: Categories) -> list[int]:
         """Where each of a part's own values stands among the levels."""

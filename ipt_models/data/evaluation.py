@@ -27,7 +27,7 @@ from .expressions import run_factor
 from .formula import Factor
 from .levels import conversion_advice
 
-MOST_TERMS = 5000
+MOST_TERMS, MOST_LEVELS = 5000, 100_000
 T = TypeVar("T")
 
 
@@ -129,7 +129,7 @@ def _interpret(
             f"numbers, or write C({factor.name}) for a category each."
         )
     codes, distinct = factorize(column.values)
-    if len(distinct) > MOST_TERMS + 1:
+    if len(distinct) > MOST_LEVELS:
         if origin == "text" and not declared:
             refuse_numbers_as_text(factor.name, distinct[:1000].tolist())
         raise too_many_levels(factor, len(distinct), origin)
@@ -155,7 +155,7 @@ def too_many_levels(factor: Factor, levels: int, origin: str) -> DataError:
             "define a few groups: cut it into levels first."
         )
     return DataError(
-        f"The term {factor.name!r} has {levels:,} levels, and at most {MOST_TERMS:,} columns "
+        f"The term {factor.name!r} has {levels:,} levels, and at most {MOST_LEVELS:,} "
         "are supported. Merge levels, or enter it as a number. "
         + conversion_advice(factor.name)
         * (origin in ("categorical", "value labels"))

@@ -14,12 +14,13 @@ from .conditions import read_mask
 from .design import Design, Filler, Selector, factor_values
 from .evaluation import Categories
 from .formula import Factor, Formula
+from .pieces import Storage
 
 GROUPS = "groups"
 FRAME = "frame"
 # Large enough to hide Python's overhead, small enough to stay in cache.
 BLOCK_VALUES = 700_000
-LEAST_BLOCK_ROWS = 4096
+LEAST_BLOCK_ROWS, CODED_BLOCK_ROWS = 4096, 260_000
 
 
 @dataclass
@@ -138,15 +139,16 @@ class Layout:
         inputs: Mapping[str, Input],
         designs: Mapping[str, Design],
         mean_weights: Sequence[float],
+        storage: Mapping[str, Storage | None] | None = None,
     ) -> Iterable[Callable[[], Block]]:
         """A builder for each block of a part, in the order of their first rows."""
         if not count(part, self.used(part)):
             return []
-        sample = self.samples[part.sample]
+        sample, storage = self.samples[part.sample], storage or {}
         fillers: dict[str, Filler] = {}
         for key, design in designs.items():
             if key != GROUPS and count(part, (chosen := self.selector(inputs[key])(part)).needed):
-                fillers[key] = design.filler(part, chosen, key)
+                fillers[key] = design.filler(part, chosen, key, storage.get(key))
         if sample.handed is not None:
             fillers[FRAME] = tidy_frame(part, sample.handed).take
         only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
@@ -166,8 +168,11 @@ class Layout:
                 weight = weights[positions].astype(float) / mean_weights[part.sample]
             return Block(cell, part.sample, positions, weight, arrays, inside)
 
-        width = sum(len(design.names) for design in designs.values())
-        most = max(LEAST_BLOCK_ROWS, BLOCK_VALUES // max(width, 12))
+        held = [(design, storage.get(key)) for key, design in designs.items()]
+        width = sum(len(each.columns if each else design.names) for design, each in held)
+        # Each block of a coded design also costs a table of its levels' products.
+        least = max([LEAST_BLOCK_ROWS, *(CODED_BLOCK_ROWS for _, each in held if each)])
+        most = max(least, BLOCK_VALUES // max(width, 12))
         pieces = []
         for cell, inside, positions in self._cells(part, designs.get(GROUPS)):
             length = -(-len(positions) // -(-len(positions) // most))

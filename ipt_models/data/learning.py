@@ -12,7 +12,7 @@ from .coding import Kind
 from .columns import count, present, refuse_numbers_as_text
 from .comparisons import compared_values, comparison_doubts
 from .design import Selector, factor_values
-from .evaluation import MOST_TERMS, on_visible_rows, too_many_levels
+from .evaluation import MOST_LEVELS, on_visible_rows, too_many_levels
 from .expressions import run
 from .formula import Factor, Formula
 from .levels import conversion_advice, mixes_numbers_and_labels, spelling_doubts
@@ -21,22 +21,12 @@ from .transforms import learn_transform
 
 # With more levels than a rating scale has, labelled numbers were probably meant as numbers.
 MOST_SCALE_POINTS = 5
+Formulas = Mapping[str, tuple[Formula, Selector]]
+Finder = Callable[[Part], Any]
 
 
-def learn_kinds(
-    formulas: Mapping[str, tuple[Formula, Selector]],
-    source: Source,
-    columns: Collection[Any],
-    notes: Notes,
-    predicted: Collection[str] = (),
-) -> dict[str, dict[str, Kind]]:
-    """Fix the formulas' stateful transforms, then find every factor's levels in one pass.
-
-    The `predicted` formulas may later be evaluated on other rows.
-    """
-    for formula, select in formulas.values():
-        for factor in formula.factors.values():
-            _learn_transforms(factor, select, source, columns)
+def kind_finder(formulas: Formulas, source: Source, predicted: Collection[str]) -> Finder:
+    """What `learn_kinds` totals, once the formulas' stateful transforms are fixed."""
     in_pieces = not source.in_memory or len(source.names) > 1
 
     def look(part: Part) -> Any:
@@ -53,7 +43,28 @@ def learn_kinds(
                     compared[key, name] = compared_values(factor, part, selection.visible)
         return kinds, probes, compared
 
-    kinds, probes, compared = source.total(look, columns)
+    return look
+
+
+def learn_kinds(
+    formulas: Formulas,
+    source: Source,
+    columns: Collection[Any],
+    notes: Notes,
+    predicted: Collection[str] = (),
+    found: Any = None,
+) -> dict[str, dict[str, Kind]]:
+    """Fix the formulas' stateful transforms, then find every factor's levels in one pass.
+
+    The `predicted` formulas may later be evaluated on other rows. `found` is the total of a
+    `kind_finder`, if another pass has taken it.
+    """
+    for formula, select in formulas.values():
+        for factor in formula.factors.values():
+            _learn_transforms(factor, select, source, columns)
+    kinds, probes, compared = found or source.total(
+        kind_finder(formulas, source, predicted), columns
+    )
     for (key, name), probe in probes.items():
         factor = formulas[key][0].factors[name]
         factor.row_wise = probe.is_row_wise(factor)
@@ -110,7 +121,7 @@ def _settled(factor: Factor, kind: Kind | None, notes: Notes) -> Kind:
             f"{factor.name!r} has the same levels both as text and as numbers: "
             f"{listing(kind.levels)}. Give it one type throughout."
         )
-    if len(kind.levels) > MOST_TERMS + 1:
+    if len(kind.levels) > MOST_LEVELS:
         raise too_many_levels(factor, len(kind.levels), kind.origin)
     if kind.origin != "listed":
         name = str(factor.labels[0]).strip("<>") if factor.name.startswith("C(") else factor.name

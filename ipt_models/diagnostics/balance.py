@@ -1,16 +1,19 @@
 """How each arm compares with the target on the balance terms, before and after weighting."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..blocks.block import Array, Block
+from ..blocks.matrices import written_out
+from ..blocks.products import gram
 from ..blocks.rows import Rows
+from ..data.evaluation import MOST_TERMS
 from ..data.formula import Formula
 from ..engine.condition import Term
-from ..engine.dual import ZERO
+from ..engine.dual import ZERO, Dual
 from ..engine.roots import FinalEquations
 from ..engine.stage import RowFunction, State
 from ..engine.system import System
@@ -25,45 +28,43 @@ FURTHER = "further"
 
 
 class Columns(NamedTuple):
-    """The terms to compare, less a `centre` near their means so that squares lose no digits."""
+    """The terms to compare, less a `centre` near their means so that squares lose no digits.
+
+    The balance terms are a design times `loadings`, and the others are in FURTHER.
+    """
 
     rows: Rows
     names: list[str]
     centre: Array
     spread: Array
-    read: Callable[[Block, str], Array]
-    balanced: int
+    loadings: Any
 
 
 def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
     rows, basis = fit.rows, step.balance.basis
-    names, centre, loadings = basis.names[1:], basis.loadings[0, 1:], basis.loadings[1:, 1:]
-    spread = np.linalg.norm(loadings, axis=0)
+    names, centre = basis.names[1:], written_out(basis.loadings[[0]])[0, 1:]
+    loadings = sparse.diags_array(np.arange(basis.size).clip(0, 1.0)) @ basis.loadings[:, 1:]
     if further is None:
-        return Columns(
-            rows, names, centre, spread, lambda b, key: b[key][:, 1:] @ loadings, len(names)
-        )
-
+        return Columns(rows, names, centre, basis.spread[1:], loadings)
     if step.target.goal:
         raise DataError(
             "The target is known only for the balanced terms, so no others can be added."
         )
-    table = fit.estimator.dataset
-    rows, design = table.attach(rows, FURTHER, further, range(len(table.samples)))
-    rows = rows.map(lambda block: block if block.cell in step.roles else None)
-    new = [j for j, name in enumerate(design.names) if j and name not in names]
+    dataset = fit.estimator.dataset
+    rows, design = dataset.attach(rows, FURTHER, further, range(len(dataset.samples)))
+    rows, known = rows.map(lambda block: block if block.cell in step.roles else None), set(names)
+    new = [j for j, name in enumerate(design.names) if j and name not in known]
     total, weight = rows.total(lambda b: (b.weight @ b[FURTHER][:, new], b.weight.sum()))
     if gappy := [design.names[j] for j, value in zip(new, total, strict=True) if np.isnan(value)]:
         raise DataError(f"The terms {listing(gappy)} have gaps, so their target is not known.")
     mean = total / weight
-    squares = rows.total(lambda b: b.weight @ (b[FURTHER][:, new] - mean) ** 2)
-
-    def read(block: Block, key: str) -> Array:
-        return np.hstack([block[key][:, 1:] @ loadings, block[FURTHER][:, new] - mean])
-
-    every = names + [design.names[j] for j in new]
-    spread = np.r_[spread, np.sqrt(squares / weight)]
-    return Columns(rows, every, np.r_[centre, mean], spread, read, len(names))
+    rows = rows.map(lambda block: block.holding(**{FURTHER: block[FURTHER][:, new] - mean}))
+    spread = np.r_[
+        basis.spread[1:], np.sqrt(rows.total(lambda b: b.weight @ b[FURTHER] ** 2) / weight)
+    ]
+    return Columns(
+        rows, names + [design.names[j] for j in new], np.r_[centre, mean], spread, loadings
+    )
 
 
 def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
@@ -84,27 +85,41 @@ def _of_step(
         fit.system.solutions,
         _columns(fit, weights.step, further),
     )
-    read, goal, target, earlier = columns.read, step.goal, weights.target, weights.earlier
+    key, target, earlier, loadings = (
+        step.balance.key,
+        weights.target,
+        weights.earlier,
+        columns.loadings,
+    )
 
-    def moments(values: Array, weights: Array, ones: Any = 1.0) -> tuple[float, Array, Array]:
-        return (weights * ones).sum(), weights @ values, weights @ values**2
+    def moments(block: Block, factor: Dual, key: str = key) -> tuple[Any, ...]:
+        weights, design = block.weight * factor.value, block[key]
+        others = block.arrays.get(FURTHER, np.zeros((len(block), 0)))
+        products = gram(design, weights, design) if key == step.balance.key else None
+        return weights @ design, products, weights @ others, weights @ others**2
 
     def sums(block: Block) -> dict[Any, Any]:
         state = State(block, solutions)
         found: dict[Any, Any] = {}
         if (wanted := target(state)) is not ZERO:
-            found["target"] = moments(
-                read(block, goal), block.weight * wanted.value, block[goal][:, 0]
-            )
+            found["target"] = moments(block, wanted, step.goal)
         if (factor := weight(state)) is not ZERO:
-            values, role = read(block, step.balance.key), step.roles[block.cell]
-            found[role, "before"] = moments(values, block.weight * earlier(state).value)
-            found[role, "after"] = moments(values, block.weight * factor.value)
+            role = step.roles[block.cell]
+            found[role, "before"], found[role, "after"] = (
+                moments(block, earlier(state)),
+                moments(block, factor),
+            )
         return found
 
-    found = columns.rows.total(sums)
-    means = {key: first / total for key, (total, first, _) in found.items()}
-    variances = {key: second / total - means[key] ** 2 for key, (total, _, second) in found.items()}
+    means, variances = {}, {}
+    for side, (first, products, others, squares) in columns.rows.total(sums).items():
+        second = (
+            0 * columns.spread
+            if products is None
+            else (loadings * (products @ loadings)).sum(axis=0)
+        )
+        means[side] = np.r_[first @ loadings, others] / first[0]
+        variances[side] = np.r_[second, squares] / first[0] - means[side] ** 2
     # Known means come with no variance; a term may also be constant in the target.
     varies = (variances["target"] > 1e-12 * columns.spread**2) & (not step.target.goal)
     reference = np.where(varies, variances["target"], np.nan)
@@ -117,7 +132,7 @@ def _of_step(
         table |= {when: columns.centre + means[key] for when, key in own.items()}
         table |= {f"std_diff_{w}": (means[key] - means["target"]) / unit for w, key in own.items()}
         table |= {f"variance_ratio_{w}": variances[key] / reference for w, key in own.items()}
-        table["in_balance"] = np.arange(len(unit)) < columns.balanced
+        table["in_balance"] = np.arange(len(unit)) < loadings.shape[1]
         frames[arm.name] = pd.DataFrame(table, index=columns.names)
     return pd.concat(frames, names=["arm", "term"])
 
@@ -136,8 +151,16 @@ def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
     )
     if not counts.all():
         raise DataError("Every row is complete, so there is nothing to compare.")
-    width, read = len(columns.names), columns.read
-    terms = [Term(unity, Means(lambda block: read(block, step.balance.key), slots, (2, width)))]
+    if (width := len(columns.names)) > MOST_TERMS:
+        raise DataError(f'layout="paper" is for at most {MOST_TERMS:,} terms.')
+    key, loadings = step.balance.key, written_out(columns.loadings)
+
+    def read(block: Block) -> Array:
+        return np.hstack(
+            [block[key] @ loadings, block.arrays.get(FURTHER, np.zeros((len(block), 0)))]
+        )
+
+    terms = [Term(unity, Means(read, slots, (2, width)))]
     params = FinalEquations(terms, columns.rows, {}).solve(fit.options.settings)
     system = System(columns.rows, (), {}, terms, params)
     influence = system.influence(np.hstack([-np.eye(width), np.eye(width)]) @ system.bread)

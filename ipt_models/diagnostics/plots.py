@@ -22,6 +22,7 @@ from ..weighting.weighting import Weighting
 from .distributions import Distribution
 from .weights import chances_of, propensity_model
 
+MOST_TERMS_SHOWN = 70
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 LINES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 2)))
@@ -66,6 +67,7 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     arms = {a: t for a, t in arms.items() if t[differences].abs().to_numpy().max() > 1e-12} or arms
     first = next(iter(arms.values()))
     order = np.argsort(np.max([rows.std_diff_before.abs() for rows in arms.values()], axis=0))
+    order, hidden = order[-MOST_TERMS_SHOWN:], len(order) - MOST_TERMS_SHOWN
     labels = [
         _text(name) + ("" if own else " †") for name, own in first.in_balance.iloc[order].items()
     ]
@@ -88,6 +90,7 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     note = "" if first.in_balance.all() else "\n† not among the balance terms"
+    note += f"\nThe {MOST_TERMS_SHOWN} least balanced of {len(first):,} terms" * (hidden > 0)
     xlabel = f"Standardised difference from the target{note}"
     return _finish(ax, xlabel, "")
 

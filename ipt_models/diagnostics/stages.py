@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..blocks.block import CONSTANT, Array
-from ..data.basis import Basis
+from ..data.basis import AbsorbedBasis, Basis
 from ..engine.linalg import inverse_root
 from ..engine.stage import Solution, Stage
 from ..engine.system import Influence, System
@@ -16,6 +18,10 @@ from ..estimation.fit import Fit
 from ..inference.dependence import Dependence
 from ..weighting.problem import Step
 
+# A large factor's coefficients get errors only while its levels times the rows are no more than
+# this.
+MOST_NUMBERS = 3e8
+
 
 def _influence(system: System, coefs: Mapping[str, Array], alone: bool = False) -> Influence:
     height = len(next(iter(coefs.values())))
@@ -23,16 +29,42 @@ def _influence(system: System, coefs: Mapping[str, Array], alone: bool = False) 
     return system.influence(final, coefs, through=coefs if alone else None)
 
 
-def _reported(stage: Stage, step: Step, basis: Basis) -> dict[str, Array]:
+def _reported(stage: Stage, step: Step, basis: Basis) -> dict[str, Any]:
     """For each equation to show, the map from the stage's coefficients to the user's."""
-    to_user = basis.to_user[basis.kept] * getattr(stage, "sign", 1)
+    to_user = sparse.csr_array(basis.to_user[basis.kept]) * getattr(stage, "sign", 1)
     if stage.width == 1:
         return {stage.name: to_user}
     against_first = np.eye(stage.width)[1:] - np.eye(stage.width)[0]
     return {
-        f"{stage.name} ({group})": np.kron(contrast, to_user)
+        f"{stage.name} ({group})": sparse.kron(contrast[None], to_user, format="csr")
         for group, contrast in zip(step.groups[1:], against_first, strict=True)
     }
+
+
+def _lengths(rows: Any) -> Array:
+    return np.sqrt((rows * rows).sum(axis=1))
+
+
+def _affordable(fit: Fit, basis: Basis) -> Array:
+    """The kept columns whose errors to compute. Each one costs a pass over the rows."""
+    chosen = np.ones(basis.size, dtype=bool)
+    if (
+        isinstance(basis, AbsorbedBasis)
+        and basis.absorbed * fit.estimator.problem.n_rows > MOST_NUMBERS
+    ):
+        chosen = (np.array(basis.kept) < basis.span.start) | (
+            np.array(basis.kept) >= basis.span.stop
+        )
+    return np.flatnonzero(chosen)
+
+
+def _errors(fit: Fit, stage: Stage, mapping: Any, chosen: Array) -> Array:
+    errors = np.full(mapping.shape[0], np.nan)
+    for some in np.array_split(chosen, len(chosen) // 100 + 1):
+        influence = _influence(fit.system, {stage.name: mapping[some].toarray()})
+        variances = fit.options.covariance.of_stages(fit, influence, len(some)).matrix.diagonal()
+        errors[some] = np.sqrt(np.where(variances < 0, np.nan, variances))
+    return errors
 
 
 def stage_table(fit: Fit) -> pd.DataFrame:
@@ -43,12 +75,9 @@ def stage_table(fit: Fit) -> pd.DataFrame:
         basis = (step.balance if stage.design == step.balance.key else step.propensity).basis
         solution, flat = system.solutions[stage.name], system.curvatures[stage.name].flat
         for label, mapping in _reported(stage, step, basis).items():
-            influence = _influence(system, {stage.name: mapping})
-            covariance = fit.options.covariance.of_stages(fit, influence, len(mapping))
-            with np.errstate(invalid="ignore"):
-                errors = np.sqrt(covariance.matrix.diagonal())
-            coefs, noise = mapping @ solution.coefs.ravel(), 1e-7 * np.linalg.norm(mapping, axis=1)
-            loose = np.linalg.norm(mapping @ flat, axis=1) > noise
+            errors = _errors(fit, stage, mapping, _affordable(fit, basis))
+            coefs, noise = mapping @ solution.coefs.ravel(), 1e-7 * _lengths(mapping)
+            loose = _lengths(mapping @ flat) > noise
             coefs[loose], errors[loose] = np.nan, np.nan
             for direction in reversed(solution.limits):
                 push = mapping @ direction.ravel()
@@ -70,6 +99,7 @@ def tilt_statistic(fit: Fit) -> tuple[float, int]:
     if not fit.estimator.weighting.method.tests_tilts:
         raise DataError('tilt_test() tests the tilts of method="ast".')
     system, tilts = fit.system, list(fit.estimator.weighting.lead.tilts.values())
+    tilts[0].refuse_if_absorbing("tilt_test()")
     pieces = np.split(np.eye(sum(tilt.size for tilt in tilts)), len(tilts), axis=1)
     coefs = {tilt.name: piece for tilt, piece in zip(tilts, pieces, strict=True)}
     found = {name: system.solutions[name] for name in coefs}

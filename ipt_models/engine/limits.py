@@ -1,8 +1,10 @@
 """Directions in which a stage's coefficients diverge while its weights converge."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..blocks.block import Array, Block
 from ..blocks.products import gram
@@ -27,14 +29,15 @@ def limit_direction(stage: Stage, rows: Rows, solutions: Solutions, step: Array)
             return None
         contrasts, live, change = moves(block, step)
         design, still = block[stage.design], live & (change < STILL)
+        kron = partial(sparse.kron, format="csr") if stage.absorbed else np.kron
         return sum(
-            np.kron(np.outer(contrast, contrast), gram(design, mask.astype(float), design))
+            kron(np.outer(contrast, contrast), gram(design, mask.astype(float), design))
             for contrast, mask in zip(contrasts, still, strict=True)
         )
 
-    values, vectors = np.linalg.eigh(rows.total(pinned))
-    free = vectors[:, values <= 1e-13 * values[-1]]
-    direction = (free @ (free.T @ step.ravel())).reshape(step.shape)
+    direction = (
+        stage.curvature(rows.total(pinned), 2e-14).along_flat(step.ravel()).reshape(step.shape)
+    )
     if (length := np.linalg.norm(direction)) < 1e-3 * np.linalg.norm(step):
         return None
     direction /= length

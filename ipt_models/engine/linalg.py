@@ -8,31 +8,6 @@ from scipy.linalg import lapack
 from ..blocks.block import Array
 
 
-class Curvature:
-    """A stage's negated Hessian.
-
-    Its `flat` directions change no weight: they belong to terms that are constant in an arm, or
-    to rows at their limit. `inverse` leaves them out. `ascent` is the same but always points
-    uphill, for the Cauchy likelihood is convex in places.
-    """
-
-    __slots__ = ("ascent", "flat", "inverse")
-
-    def __init__(self, matrix: Array) -> None:
-        root, failed = lapack.dpotrf(matrix)
-        if not failed:
-            half = lapack.dtrtri(root)[0]
-            self.inverse = self.ascent = half @ half.T
-            self.flat = half[:, :0]
-            if self.inverse.diagonal().max() * matrix.diagonal().max() < 1e11:
-                return
-        values, vectors = np.linalg.eigh(matrix)
-        live = np.abs(values) > 3e-15 * np.sqrt(len(values)) * np.abs(values).max()
-        self.inverse = (vectors[:, live] / values[live]) @ vectors[:, live].T
-        self.ascent = (vectors[:, live] / np.abs(values[live])) @ vectors[:, live].T
-        self.flat = vectors[:, ~live]
-
-
 class Bread(NamedTuple):
     """`matrix` maps moments to parameters; `units` makes parameters comparable."""
 

@@ -5,12 +5,13 @@ from math import inf, isfinite, sqrt
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..errors import ConvergenceError, plural
+from .curvature import Curvature
 from .limits import limit_direction
-from .linalg import Curvature
 from .stage import Settings, Solution, Solutions, Stage, State, stage_slopes, stage_sums
 
 # The search goes this far below the tolerance if it can, so that the tolerance holds in the
@@ -19,6 +20,7 @@ POLISH = 1e-2
 # If the search stalls after this many iterations, it is time to ask if there is a solution.
 PATIENCE = 8
 PILOT = Settings(maxiter=9, tol=1e-4, thorough=False)
+COLLAPSED = Settings(maxiter=9, tol=1e-12, thorough=False)
 
 
 @dataclass(slots=True)
@@ -60,7 +62,11 @@ class _Objective:
         gradient = (total + self.fixed) / self.mass
         matrix = None
         if hessian:
-            matrix = slopes[stage.name] / -self.mass if slopes else np.zeros((len(total),) * 2)
+            matrix = (
+                slopes[stage.name] / -self.mass
+                if slopes
+                else (sparse.csr_array if stage.absorbed else np.zeros)((len(total),) * 2)
+            )
         distance = sqrt(gradient @ gradient)
         finite = isfinite(distance) and (matrix is None or isfinite(matrix.sum()))
         return _Point(solution, gradient, distance if finite else inf, matrix)
@@ -72,7 +78,9 @@ def solve_stage(
 ) -> Solution:
     """Solve the stage's equations to `settings.tol`, or raise."""
     objective = _Objective(stage, rows, earlier)
-    if start is None or start.limits:
+    piloting = settings is PILOT or settings is COLLAPSED
+    from_pilot = (start is None or bool(start.limits)) and settings is not COLLAPSED
+    if from_pilot:
         start = _pilot_solution(stage, rows, earlier)
     point = curvature = None
     if start is not None:
@@ -83,13 +91,13 @@ def solve_stage(
 
     # An old Hessian serves while each step gains a digit; a wide one is dearer, so serves longer.
     # Both rates are faster than any approach to a limit, which is then seen with a fresh one.
-    wide, diagnosed = len(point.gradient) > 64, settings is PILOT
-    good_rate = 0.3 if wide else 0.1
+    wide, diagnosed = len(point.gradient) - stage.width * stage.absorbed > 64, piloting
+    good_rate = 0.0 if settings is COLLAPSED else 0.3 if wide else 0.1
     iteration, last_length, last_distance, next_look = 0, inf, inf, 4
     while isfinite(point.distance):
         fresh = point.hessian is not None
         if point.hessian is not None:
-            curvature = Curvature(point.hessian)
+            curvature = stage.curvature(point.hessian)
         assert curvature is not None
         step, stuck = _direction(curvature, point.gradient, settings.tol)
         if stuck and not (fresh or stage.linear):
@@ -101,7 +109,7 @@ def solve_stage(
 
         # Steps that do not shrink are the mark of coefficients on their way to infinity.
         drifting = fresh and length > max(0.5 * last_length, 1e-7) and not (stage.linear or stuck)
-        if drifting and (solved or iteration >= next_look) and settings is not PILOT:
+        if drifting and (solved or iteration >= next_look) and not piloting:
             next_look = iteration + 3
             if (at_limit := _jump_to_limit(objective, point, step, settings.tol)) is not None:
                 point, last_length, last_distance = at_limit, inf, inf
@@ -113,8 +121,18 @@ def solve_stage(
             diagnosed = True
             stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
 
+        if not rows.source.in_memory and _surely_last(
+            point, last_distance, length / last_length, settings
+        ):
+            coefs = point.solution.coefs
+            return Solution(coefs + step.reshape(coefs.shape), point.solution.limits, curvature)
+
         # On Dask a pass costs the same with or without the Hessian.
-        rate = point.distance / last_distance if iteration else float(fresh or not wide)
+        rate = (
+            point.distance / last_distance
+            if iteration
+            else float(fresh or not (wide or from_pilot))
+        )
         reuse = stage.linear or (rows.source.in_memory and rate < good_rate)
         trial = _line_search(objective, point, step, curvature, not reuse, solved)
         if trial is None and not (fresh or solved or stage.linear):
@@ -136,10 +154,25 @@ def solve_stage(
     )
 
 
+def _surely_last(point: _Point, last_distance: float, shrinkage: float, settings: Settings) -> bool:
+    """Whether convergence is so plainly quadratic that a pass to confirm this step is wasted."""
+    quadratic = (
+        point.hessian is not None and 0 < shrinkage < 1e-2 and point.distance < 1e-2 * last_distance
+    )
+    return (
+        quadratic
+        and point.distance < 1e-6
+        and point.distance * shrinkage**2 < settings.tol * POLISH**2
+    )
+
+
 def _pilot_solution(stage: Stage, rows: Rows, earlier: Solutions) -> Solution | None:
-    pilot = None if stage.linear else rows.pilot()
+    if stage.linear or stage.absorbed:
+        return None
+    collapsed = rows.collapsed(stage.design)
+    pilot, settings = (collapsed, COLLAPSED) if collapsed else (rows.pilot(), PILOT)
     try:
-        return None if pilot is None else solve_stage(stage, pilot, earlier, PILOT)
+        return None if pilot is None else solve_stage(stage, pilot, earlier, settings)
     except ConvergenceError:
         return None
 
@@ -147,8 +180,8 @@ def _pilot_solution(stage: Stage, rows: Rows, earlier: Solutions) -> Solution | 
 def _direction(curvature: Curvature, gradient: Array, tol: float) -> tuple[Array, bool]:
     """Newton's step, and whether the gradient points where the objective has no curvature."""
     step = curvature.ascent @ gradient
-    if curvature.flat.size:
-        rest = curvature.flat @ (curvature.flat.T @ gradient)
+    if curvature.flat.shape[1]:
+        rest = curvature.along_flat(gradient)
         if (size := np.linalg.norm(rest)) > tol / 2:
             return step + rest / size * (1 + np.linalg.norm(step)), True
     return step, False

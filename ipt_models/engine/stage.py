@@ -8,11 +8,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..blocks.block import Array, Block, Cell
-from ..blocks.products import gram
+from ..blocks.products import gram, placed
 from ..blocks.rows import Rows
 from ..blocks.sums import add
+from ..data.basis import Basis
+from ..data.evaluation import MOST_TERMS
+from ..errors import DataError
+from .curvature import Curvature, Eliminated
 from .dual import Dual
-from .linalg import Curvature
 
 # An index that stands for infinity: every link has reached its limit, and its square is finite.
 LIMIT = 1e150
@@ -101,8 +104,30 @@ class Stage(ABC):
     linear = False
     advice = "Try fewer or less extreme terms."
 
-    def __init__(self, name: str, design: str, size: int, intercepts: Any = 0.0) -> None:
-        self.name, self.design, self.size, self.intercepts = name, design, size, intercepts
+    def __init__(self, name: str, design: str, basis: Basis | None, intercepts: Any = 0.0) -> None:
+        """Without a `basis`, the design is just the constant."""
+        self.name, self.design, self.intercepts = name, design, intercepts
+        self.size, self.absorbed, self.rounding = (
+            (basis.size, basis.absorbed, basis.rounding) if basis else (1, 0, 1.0)
+        )
+
+    @property
+    def levels(self) -> Array:
+        """For each index, the places of a large factor's coefficients."""
+        return np.arange(self.width * self.size).reshape(self.width, -1)[
+            :, self.size - self.absorbed :
+        ]
+
+    def curvature(self, matrix: Any, least: float = 3e-15) -> Curvature:
+        least *= self.rounding * np.sqrt(self.width * (self.size - self.absorbed))
+        return Eliminated(matrix, least, self.levels) if self.absorbed else Curvature(matrix, least)
+
+    def refuse_if_absorbing(self, purpose: str) -> None:
+        """For work that needs a full matrix of all coefficients."""
+        if self.absorbed > MOST_TERMS:
+            raise DataError(
+                f"{purpose} cannot be had beside a factor of more than {MOST_TERMS:,} levels."
+            )
 
     def span(self, number: int) -> slice:
         """Where the coefficients, or the equations, of one index lie among the stage's."""
@@ -139,10 +164,9 @@ def chain(
     found: dict[str, Array] = {}
     for (name, j), slope in factor.slopes.items():
         stage = stages[name]
-        if name not in found:
-            found[name] = np.zeros((height, stage.width * stage.size))
-        found[name][rows, stage.span(j)] = gram(
-            left, state.block.weight * slope, state.block[stage.design]
+        part = gram(left, state.block.weight * slope, state.block[stage.design])
+        found[name] = add(
+            found.get(name), placed(part, (height, stage.width * stage.size), rows, stage.span(j))
         )
     return found
 

@@ -1,18 +1,22 @@
 """The stacked system at its solution, and the influence of each row on it."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..blocks.block import Array, Block
+from ..blocks.bordered import Bordered
+from ..blocks.products import columns_of
 from ..blocks.rows import Rows
 from ..blocks.sums import add
 from .condition import RowSlopes, Term
+from .curvature import Curvature
 from .dual import ZERO, Dual, Index
-from .linalg import Bread, Curvature
+from .linalg import Bread
 from .newton import solve_stage
 from .stage import Settings, Solution, Solutions, Stage, State, chain, stage_slopes
 
@@ -94,6 +98,14 @@ class System:
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Array]]:
         """The nonzero blocks of the block-triangular Jacobian: [equations][coefficients]."""
+        return self._jacobian_and(lambda block: None)[0]
+
+    def beside_jacobian(self, function: Callable[[Block], Any]) -> Any:
+        """Total a function of the blocks, in the pass that finds the Jacobian."""
+        vars(self)["jacobian"], total = self._jacobian_and(function)
+        return total
+
+    def _jacobian_and(self, also: Callable[[Block], Any]) -> tuple[dict[str, Any], Any]:
         stages = {stage.name: stage for stage in self.stages}
         solutions, terms, params = self.solutions, self.terms, self.params
 
@@ -113,11 +125,35 @@ class System:
                     final = add(final, slopes)
             return found | {FINAL: final}
 
-        return {name: found or {} for name, found in self.rows.total(blocks).items()}
+        jacobian, total = self.rows.total(lambda block: (blocks(block), also(block)))
+        return {name: found or {} for name, found in jacobian.items()}, total
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The number of equations in each block of the stack."""
+        stages = {stage.name: stage.width * stage.size for stage in self.stages}
+        return stages | {FINAL: self.terms[0].condition.n_moments}
+
+    def stacked_moments(self, block: Block) -> Array:
+        """Each row's equations, written out in the order of `sizes`."""
+        state, sizes = State(block, self.solutions), self.sizes
+        found, start = np.zeros((sum(sizes.values()), len(block))), 0
+        for stage in self.stages:
+            for factor, design, j in stage.equations(state):
+                found[start:][stage.span(j)] += columns_of(block[design]) * (
+                    block.weight * factor.value
+                )
+            start += sizes[stage.name]
+        for weight, condition in self.terms:
+            if (factor := weight(state)) is not ZERO:
+                found[start:] += condition.values(block, self.params).T * (
+                    block.weight * factor.value
+                )
+        return found.T
 
     @cached_property
     def curvatures(self) -> dict[str, Curvature]:
-        return {s.name: Curvature(-self.jacobian[s.name][s.name]) for s in self.stages}
+        return {s.name: s.curvature(-self.jacobian[s.name][s.name]) for s in self.stages}
 
     @cached_property
     def bread(self) -> Array:
@@ -147,6 +183,37 @@ class System:
             if pull is not None and (through is None or stage.name in through):
                 multipliers[stage.name] = pull @ self.curvatures[stage.name].inverse
         return Influence(self.stages, self.solutions, self.terms, self.params, multipliers)
+
+    @cached_property
+    def among_stages(self) -> dict[str, dict[str, Any]]:
+        """The Jacobian's blocks below its diagonal, in a form that multiplies without filling
+        in."""
+        inner = {
+            s.name: np.delete(np.arange(s.width * s.size), s.levels.ravel()) for s in self.stages
+        }
+        return {
+            later: {
+                name: Bordered.of(slope, inner[later], inner[name])
+                if sparse.issparse(slope)
+                else slope
+                for name, slope in self.jacobian[later].items()
+                if name != later
+            }
+            for later in inner
+        }
+
+    def inverse_among_stages(self, name: str) -> dict[str, Any]:
+        """The blocks of −M⁻¹ from each stage's equations to one stage's coefficients."""
+        found = {name: self.curvatures[name].inverse}
+        for stage in reversed(self.stages):
+            slopes = [
+                each @ self.among_stages[later][stage.name]
+                for later, each in found.items()
+                if stage.name in self.among_stages[later]
+            ]
+            if slopes:
+                found[stage.name] = reduce(add, slopes) @ self.curvatures[stage.name].inverse
+        return found
 
     def adjusted_moments(self) -> Influence:
         """The final moments, with each row's effect through the estimated weights."""

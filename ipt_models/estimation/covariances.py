@@ -15,10 +15,12 @@ from ..engine.stage import Solutions
 from ..engine.system import Influence, System
 from ..errors import DataError
 from ..inference.corrections import Leverages
-from ..inference.dependence import Covariance, Dependence, RowValues
+from ..inference.dependence import Covariance, Dependence, RowValues, UnitTotal, products
 from ..inference.jackknife import Jackknife
 from .estimator import Estimator
 from .refits import refit
+
+MOST_STACKED = 100
 
 
 class Fitted(Protocol):
@@ -62,6 +64,8 @@ class Sandwich(CovarianceType):
     def of(self, fit: Fitted, system: System, combinations: Array) -> Covariance:
         rows, dependence, estimator = system.rows, fit.dependence, fit.estimator
         count = estimator.problem.n_rows
+        if (matrix := _in_one_pass(fit, system, combinations)) is not None:
+            return dependence.scaled([UnitTotal(matrix, count, 0)], len(estimator.names), count)
         if (
             fit.options.variance == "known_weights"
             and estimator.weighting.method.normalize
@@ -136,6 +140,28 @@ class ByJackknife(CovarianceType):
         found = scheme.covariance(list(refits.solutions), estimates)
         doubt = f"{text} They are left out, which makes the errors too small."
         return found._replace(doubts=found.doubts + (doubt,) * bool(failed))
+
+
+def _in_one_pass(fit: Fitted, system: System, combinations: Array) -> Array | None:
+    """The sandwich of a small stack, whose meat is cheaper to form than the data are to read
+    again."""
+    dependence, sizes = fit.dependence, system.sizes
+    plain = fit.options.variance == "stacked" and not dependence.keys(dependence.clusters)
+    if (
+        system.rows.source.in_memory
+        or not plain
+        or sum(sizes.values()) > MOST_STACKED
+        or "jacobian" in vars(system)
+    ):
+        return None
+    meat = system.beside_jacobian(lambda block: products(system.stacked_moments(block), None))
+    found = system.influence(combinations @ system.bread).multipliers
+    bread = np.hstack(
+        [found.get(name, np.zeros((len(combinations), size))) for name, size in sizes.items()]
+    )
+    matrix = bread @ meat @ bread.T
+    # If the parts of the influence nearly cancel, only adding them row by row keeps the digits.
+    return matrix if (matrix.diagonal() > 1e-5 * bread**2 @ meat.diagonal()).all() else None
 
 
 def without_estimated_weights(system: System) -> System:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..blocks.block import Array, Block
+from ..blocks.matrices import written_out
 from ..blocks.products import gram
 from ..engine.condition import Condition, Term
 from ..engine.dual import ONE, ZERO, Dual
@@ -57,8 +58,8 @@ class SaddlePoint(Condition):
         self.tilts = {arm.role: tilt for arm, tilt in weighting.lead.tilts.items()}
         # Only directions that move a weight can be solved for.
         self.live = {
-            cell: null_space(flat.T)
-            if (flat := system.curvatures[tilt.name].flat).size
+            cell: null_space(written_out(flat).T)
+            if (flat := system.curvatures[tilt.name].flat).shape[1]
             else np.eye(tilt.size)
             for cell, tilt in self.tilts.items()
         }
@@ -127,6 +128,8 @@ def solve_saddle_point(weighting: Weighting, system: System, settings: Settings)
         raise DataError('With domain=, a difference between arms needs overidentified="gmm".')
     if not weighting.lead.tilts:
         raise DataError('Nothing is missing, so there is no tilt. Use overidentified="gmm".')
+    for stage in weighting.stages:
+        stage.refuse_if_absorbing("The saddle point")
     condition = SaddlePoint(weighting, system)
     start = np.zeros(condition.n_moments)
     start[condition.own] = system.params

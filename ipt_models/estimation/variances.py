@@ -10,7 +10,6 @@ from ..blocks.block import CONSTANT, Array, Block
 from ..blocks.products import gram
 from ..engine.condition import Term
 from ..engine.dual import ZERO, Dual
-from ..engine.linalg import Curvature
 from ..engine.stage import RowFunction, Settings, State
 from ..engine.system import Influence, System
 from ..errors import DataError
@@ -142,7 +141,7 @@ def _correction(stage: Binary, system: System, direct: Influence) -> Callable[[B
         return gram(design, block.weight, design), gram(design, per_chance, direct(plain, by=index))
 
     products, moments = system.rows.total(sums)
-    coefs = Curvature(products).inverse @ moments
+    coefs = stage.curvature(products).inverse @ moments
 
     def correction(block: Block) -> Any:
         if not stage.enters(block.cell):

@@ -103,6 +103,9 @@ class Dependence:
     ) -> Covariance:
         """Without `n_params`, no small-sample factor but the one that centring in strata needs."""
         totals = [self.total(rows, values, products, way.clusters) for way in self.ways]
+        return self.scaled(totals, n_params, n_rows)
+
+    def scaled(self, totals: Sequence[UnitTotal], n_params: int | None, n_rows: int) -> Covariance:
         factors = [1.0] * len(totals)
         if n_params is not None and self.hc1:
             factors = [n_rows / _spare(n_rows, n_params)]

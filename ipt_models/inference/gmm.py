@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..blocks.block import Array, Block
-from ..blocks.products import sum_by_code
+from ..blocks.matrices import sum_by_code
 from ..engine.condition import RowSlopes
 from ..engine.linalg import Bread, inverse_root
 from ..engine.stage import State

@@ -6,6 +6,7 @@ indexes has been moved back by b. So all that is needed is those moves, stage by
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ import pandas as pd
 
 from ..blocks.block import Array, Block, Cell
 from ..blocks.local import LocalRows, LocalSource
-from ..blocks.products import row_forms, sum_by_code
+from ..blocks.matrices import sum_by_code
+from ..blocks.products import row_forms
 from ..blocks.rows import Rows
+from ..blocks.sums import add
 from ..engine.dual import Index
 from ..engine.stage import Equation, Stage, State
 from ..engine.system import Influence, System
+from .clusters import Piece, cluster_changes, downdated, row_moves
 from .dependence import Dependence
-from .downdates import BATCH, Downdate, divided, downdate_stack, downdate_units, solved
+from .downdates import BATCH, Downdate, divided, downdate_stack, solved
 from .gmm import Reweighting
 
 PLAIN, DELETED, PIVOTAL = "plain", "deleted", "pivotal"
@@ -54,11 +58,8 @@ class _Sweep:
 
     @classmethod
     def of(cls, system: System, on: Influence | None, keys: list[str]) -> "_Sweep":
-        condition, inverse = system.terms[0].condition, {}
-        for stage in system.stages:
-            size = stage.width * stage.size
-            final = np.zeros((size, condition.n_moments))
-            inverse[stage.name] = system.influence(final, {stage.name: np.eye(size)}).multipliers
+        condition = system.terms[0].condition
+        inverse = {stage.name: system.inverse_among_stages(stage.name) for stage in system.stages}
         bread = system.bread if on is None and condition.smooth else None
         reweighting = (
             Reweighting.of(system, keys)
@@ -66,7 +67,7 @@ class _Sweep:
             else None
         )
         return cls(
-            on or system.influence(system.bread), system.jacobian, inverse, bread, reweighting
+            on or system.influence(system.bread), system.among_stages, inverse, bread, reweighting
         )
 
     def _state(self, block: Block) -> tuple[State, dict[str, list[Equation]], set[str]]:
@@ -120,7 +121,11 @@ class _Sweep:
                 continue
             for factor, columns, number in equations[source.name]:
                 for j in range(width):
-                    middle = inverse[stage.span(j), source.span(number)]
+                    middle = (
+                        inverse
+                        if width == source.width == 1
+                        else inverse[stage.span(j), source.span(number)]
+                    )
                     leverage = block.weight * row_forms(design, middle, block[columns])
                     start[j] += leverage * factor.moved_back(moves)
                     for (name, other), slope in factor.slopes.items():
@@ -137,29 +142,28 @@ class _Sweep:
         units = np.split(codes, np.cumsum([len(block) for block in blocks])[:-1])
         states, count = [self._state(block) for block in blocks], len(distinct)
         moves: list[Moves] = [{} for _ in blocks]
-        changes: dict[str, Array] = {}
+        changes: dict[str, Any] = {}
         pivotal = np.zeros(count, dtype=bool)
         for stage in self.influence.stages:
-            pull = np.zeros((count, stage.width * stage.size))
-            for name, change in changes.items():
-                if (slope := self.jacobian[stage.name].get(name)) is not None:
-                    pull += change @ slope.T
-            pieces = []
-            for (state, equations, _), own, moved in zip(states, units, moves, strict=True):
-                block = state.block
-                for factor, columns, number in equations[stage.name]:
-                    amounts = block.weight * factor.moved_back(moved)
-                    pull[:, stage.span(number)] += sum_by_code(own, block[columns], count, amounts)
-                pieces += [
-                    (*each, own) for each in _own_slopes(stage, block, equations[stage.name])
-                ]
-            inverse = self.inverse[stage.name][stage.name]
-            found = _downdated(inverse, pieces, pull @ inverse.T)
-            changes[stage.name], pivotal = found.values, pivotal | found.needed
+            name = stage.name
+            pull = reduce(
+                add,
+                (changes[earlier] @ slope.T for earlier, slope in self.jacobian[name].items()),
+                None,
+            )
+            pieces = [
+                Piece(state.block, equations[name], own, moved)
+                for (state, equations, _), own, moved in zip(states, units, moves, strict=True)
+            ]
+            changes[name], needed = cluster_changes(
+                stage, self.inverse[name][name], pull, pieces, count
+            )
+            pivotal |= needed
             for (state, _, reached), own, moved in zip(states, units, moves, strict=True):
-                for j in range(stage.width) if stage.name in reached else ():
-                    change = found.values[:, stage.span(j)][own]
-                    moved[stage.name, j] = np.einsum("ij,ij->i", state.block[stage.design], change)
+                for j in range(stage.width) if name in reached else ():
+                    moved[name, j] = row_moves(
+                        changes[name][:, stage.span(j)], own, state.block[stage.design]
+                    )
         plain, deleted = sum(
             np.array(
                 [
@@ -178,32 +182,6 @@ class _Sweep:
         arrays = {key: np.asarray(distinct.get_level_values(n)) for n, key in enumerate(keys)}
         arrays |= {PLAIN: plain, DELETED: deleted, PIVOTAL: pivotal}
         return Block(Cell(0, True), 0, np.arange(count), np.ones(count), arrays)
-
-
-def _own_slopes(
-    stage: Stage, block: Block, equations: Sequence[Equation]
-) -> list[tuple[Array, Array]]:
-    """Each row's part of a stage's own Jacobian, as an outer product for each index."""
-    pairs = []
-    for j in range(stage.width):
-        slopes = [(each, each.factor.slopes.get((stage.name, j))) for each in equations]
-        if any(slope is not None for _, slope in slopes):
-            left, right = np.zeros((2, len(block), stage.width * stage.size))
-            right[:, stage.span(j)] = block[stage.design]
-            for (_, columns, number), slope in slopes:
-                if slope is not None:
-                    left[:, stage.span(number)] += block[columns] * (block.weight * slope)[:, None]
-            pairs.append((left, right))
-    return pairs
-
-
-def _downdated(
-    inverse: Array, pieces: Sequence[tuple[Array, Array, Array]], start: Array
-) -> Downdate:
-    if not pieces:
-        return Downdate(start, *np.zeros((2, len(start)), dtype=bool))
-    left, right, units = (np.concatenate(each) for each in zip(*pieces, strict=True))
-    return downdate_units(left @ inverse.T, right, units, start)
 
 
 def _without_own_rows(
@@ -255,4 +233,4 @@ def _without_own_clusters(
     for own, weight, each in slopes:
         left, right = each.as_products()
         pieces += [(weight[:, None] * left[:, r], right[:, r], own) for r in range(left.shape[1])]
-    return _downdated(bread, pieces, start)
+    return downdated(bread, pieces, start)

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import numpy as np
-
+from ..blocks.matrices import Repeated
 from ..calls.arguments import Options, Specified, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
@@ -50,10 +49,10 @@ def _to_known_means(call: Call) -> Estimator:
     basis = estimator.problem.whole.balance.basis
     refuse_inconsistent(goal, basis, COMPLETE.name)
     if reader.method.regresses:
-        check_ranges(goal, estimator.rows, basis, reader.notes)
-    row = (goal - basis.shift) @ basis.whitener
+        check_ranges(goal, estimator.rows, basis, reader.dataset.designs[BALANCE], reader.notes)
+    row = basis.coordinates(goal)
     estimator.rows = estimator.rows.map(
-        lambda block: block.holding(**{GOAL: np.broadcast_to(row, (len(block), len(row)))})
+        lambda block: block.holding(**{GOAL: Repeated(row, len(block))})
     )
     return estimator
 

@@ -2,10 +2,7 @@
 
 from typing import Unpack
 
-import numpy as np
-
-from ..blocks.block import Block
-from ..blocks.sums import Triangle
+from ..blocks.products import gram
 from ..calls.arguments import Options, Specified, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
@@ -16,6 +13,7 @@ from ..errors import DataError, listing
 from ..estimation.estimator import Estimator
 from ..moments.linear import INSTRUMENTS, Share
 from ..moments.user import Moment, SeparableMoment
+from ..weighting.balancing import Aim, Projection, unity
 from ..weighting.problem import BALANCE, Arm, Target
 from ..weighting.targets import Groups
 
@@ -72,18 +70,18 @@ def _unbalanced_instruments(estimator: Estimator) -> list[str]:
     )
     if set(instruments.names) <= set(names):
         return []
-    width = estimator.problem.whole.balance.basis.size
-    rows = estimator.dataset.attach(
-        estimator.rows, "raw", estimator.dataset.inputs[INSTRUMENTS].formula, [STUDY, AUXILIARY]
-    )[0]
-
-    def triangle(block: Block) -> Triangle | None:
-        usable = INSTRUMENTS in block.arrays
-        return Triangle.of(np.hstack([block[BALANCE], block["raw"]])) if usable else None
-
-    factor = rows.total(triangle).factor[:, width:]
-    left, spread = (np.linalg.norm(factor[start:], axis=0) for start in (width, 1))
-    apart = left > 1e-6 * spread + 1e-12 * np.abs(factor[0])
+    formula, key = estimator.dataset.inputs[INSTRUMENTS].formula, "raw instruments"
+    rows = estimator.dataset.attach(estimator.rows, key, formula, [STUDY, AUXILIARY])[0]
+    rows = rows.map(lambda block: block if INSTRUMENTS in block.arrays else None)
+    stage = Projection("", Aim(estimator.problem.whole, ARMS[0], unity))
+    products, cross = rows.total(
+        lambda b: tuple(gram(b[BALANCE], b.weight, b[each]) for each in (BALANCE, key))
+    )
+    coefs, means = stage.curvature(products).inverse @ cross, cross[0] / products[0, 0]
+    left, spread = rows.total(
+        lambda b: tuple(b.weight @ (b[key] - fit) ** 2 for fit in (b[BALANCE] @ coefs, means))
+    )
+    apart = left > 1e-12 * spread + 1e-20 * products[0, 0] * means**2
     return [name for name, loose in zip(instruments.names, apart, strict=False) if loose]
 
 

@@ -4,11 +4,19 @@ from typing import Any
 
 from statsmodels.genmod import families
 
-from ..errors import check_choice
+from ..errors import DataError, check_choice
 from .family import FAMILIES, Family, register_family
 from .glm import GLM_NAMES, Generalised, link_name
 from .multinomial import Multinomial
 from .ordinal import Ordinal
+
+KNOWN_ELSEWHERE = {
+    "logit": '"binomial"',
+    "probit": "sm.families.Binomial(sm.families.links.Probit())",
+    "ologit": '"ordinal"',
+    "mlogit": '"multinomial"',
+    "nbreg": 'sm.families.NegativeBinomial(alpha=...), or use "poisson"',
+}
 
 for _family in (Family, Ordinal, Multinomial):
     register_family(_family)
@@ -24,5 +32,9 @@ def as_family(given: Any) -> Family:
     if isinstance(given, families.Family):
         plain = isinstance(given, families.Gaussian) and link_name(given.link) == "identity"
         return Family() if plain else Generalised(given)
+    if isinstance(given, str) and given.lower() in KNOWN_ELSEWHERE:
+        raise DataError(
+            f"family={given!r} is not known. Write family={KNOWN_ELSEWHERE[given.lower()]}."
+        )
     name = check_choice("family", given, [*FAMILIES, *GLM_NAMES])
     return FAMILIES[name]() if name in FAMILIES else as_family(GLM_NAMES[name])

@@ -1,4 +1,4 @@
-"""The multinomial logit, against the outcome's first level."""
+"""The multinomial logit, against the outcome's reference level."""
 
 import numpy as np
 from scipy.special import softmax
@@ -18,7 +18,7 @@ def _probabilities(indexes: Array) -> Array:
 class Multinomial(Family):
     name, title = "multinomial", "Multinomial logit"
     categorical, takes_offset = True, False
-    exponentiated = "risk ratio"
+    exponentiated = "RRR"
 
     def condition(self, regressors: Basis) -> "MultinomialScore":
         return MultinomialScore(regressors, len(self.levels or ()))

@@ -62,7 +62,17 @@ class Figures:
 
     def complete(self, per_row: bool) -> dict[str, Any]:
         """Every figure, for a result that is about to lose its fit."""
-        return {name: getattr(self, name) for name in SMALL + PER_ROW * per_row}
+        names = SMALL + PER_ROW * per_row
+        if isinstance(fit := self._fit, Fit) and any(stage.absorbed for stage in fit.system.stages):
+            # Beside a large factor it takes minutes, so it is left for a refit unless it was asked
+            # for.
+            names = tuple(name for name in names if name != "tilt_test")
+        elif not isinstance(fit, Fit):
+            names = ()
+        known = {
+            name: value for name, value in vars(self).items() if name in SMALL + PER_ROW * per_row
+        }
+        return {name: getattr(self, name) for name in names} | known
 
     @cached_property
     def weights_summary(self) -> pd.DataFrame:

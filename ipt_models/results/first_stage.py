@@ -9,6 +9,8 @@ from ..errors import suggestion
 from .report import Grid, Report
 from .summary import coefficient_grid
 
+MOST_SHOWN = 60
+
 
 class FirstStage:
     """Each stage's coefficients and stacked standard errors, in the units of the data.
@@ -51,15 +53,32 @@ class FirstStage:
 
     def summary(self, alpha: float = 0.05) -> Report:
         """A table for each stage, in text, LaTeX or HTML."""
-        grids = [
-            coefficient_grid(
-                self[s].params.index, self[s].params, self[s].bse, alpha, None, f"Stage: {s}"
+        grids, notes = [], []
+        for stage in self.stages:
+            params, errors = self[stage].params, self[stage].bse
+            factors = pd.Series(params.index.str.rsplit("[", n=1).str[0])
+            shown = (
+                (factors.groupby(factors).cumcount() < 5)
+                | (factors.map(factors.value_counts()) <= MOST_SHOWN)
+            ).to_numpy()
+            grids.append(
+                coefficient_grid(
+                    params.index[shown],
+                    params[shown],
+                    errors[shown],
+                    alpha,
+                    None,
+                    f"Stage: {stage}",
+                )
             )
-            for s in self.stages
-        ]
+            if not shown.all():
+                notes = [
+                    "Only five levels of a long factor are shown; params and bse have all. Its "
+                    "errors are nan if levels times rows exceed 300 million."
+                ]
         note = "inf marks a coefficient that diverges, and nan one that no row determines."
         nothing = Grid([["No stage was needed:", "every row keeps its sampling weight."]])
-        return Report(grids or [nothing], [note] * (not np.isfinite(self.params).all()))
+        return Report(grids or [nothing], notes + [note] * (not np.isfinite(self.params).all()))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -1,5 +1,6 @@
 """statsmodels' tests, on an estimate and its covariance."""
 
+import re
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
@@ -54,14 +55,19 @@ class RawResults(LikelihoodModelResults):
         self.df_resid_inference = estimates.df or self.df_resid
         self._df_each, self._figures = estimates.df_params, figures
 
-    def _tested(self) -> list[int]:
-        """The places of the coefficients other than intercepts and thresholds."""
-        if (predictor := self.model.predictor) is None:
-            return [j for j, name in enumerate(self.model.exog_names) if name not in _CONSTANTS]
-        positions = predictor.family.positions(len(predictor.design.names))
-        return sorted(
-            positions[[name not in _CONSTANTS for name in predictor.design.names]].ravel().tolist()
-        )
+    def _tested(self) -> Array:
+        """The contrasts that are zero if no regressor matters."""
+        names, predictor = self.model.exog_names, self.model.predictor
+        unit = np.eye(len(names))
+        if predictor is None:
+            return unit[[name not in _CONSTANTS for name in names]]
+        design = predictor.design
+        positions = predictor.family.positions(len(design.names))
+        if (full := design.factor_for_constant) is not None:
+            levels = positions[slice(*design.coding.spans[full])]
+            unit[levels] -= unit[levels[:1]]
+            return np.delete(unit, levels[0], axis=0)
+        return unit[np.sort(positions[[name not in _CONSTANTS for name in design.names]].ravel())]
 
     def _df(self, contrasts: Array | None = None, use_t: bool | None = None) -> Any:
         """Of each coefficient, or each row of `contrasts`; None for the normal."""
@@ -85,11 +91,12 @@ class RawResults(LikelihoodModelResults):
 
     def _constraint(self, given: Any) -> tuple[Array, Array]:
         try:
-            found = patsy.DesignInfo(self.model.exog_names).linear_constraint(given)
+            names, given = _with_plain_names(self.model.exog_names, given)
+            found = patsy.DesignInfo(names).linear_constraint(given)
         except (patsy.PatsyError, ValueError) as error:
-            names = ", ".join(self.model.exog_names[:20])
+            listed = ", ".join(self.model.exog_names[:20])
             raise DataError(
-                f"The hypothesis cannot be read: {error}\nThe names are {names}."
+                f"The hypothesis cannot be read: {error}\nThe names are {listed}."
             ) from None
         return found.coefs, found.constants.ravel()
 
@@ -208,6 +215,17 @@ class RawResults(LikelihoodModelResults):
         test = _estimates(effect, errors, value, self._df(gradient))
         test.df_denom = test.df_denom if self.use_t else self.df_resid_inference
         return test
+
+
+def _with_plain_names(names: list[str], given: Any) -> tuple[list[str], Any]:
+    """patsy would read the sign or the bracket that starts a name such as `-1~x` as arithmetic."""
+    odd = {name: f"<name {j}>" for j, name in enumerate(names) if name[:1] in "-+("}
+    texts = [given] if isinstance(given, str) else given
+    if not (odd and isinstance(texts, list) and all(isinstance(text, str) for text in texts)):
+        return names, given
+    pattern = re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
+    plain = [pattern.sub(lambda found: odd.get(found[0], found[0]), text) for text in texts]
+    return [odd.get(name, name) for name in names], plain
 
 
 def _estimates(effect: Array, errors: Array, value: Any, df: Any) -> ContrastResults:

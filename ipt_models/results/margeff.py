@@ -1,6 +1,7 @@
 """Marginal effects, averaged over the target population."""
 
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,13 @@ def marginal_effects(
         condition.regressors.loadings,
         condition.to_user,
     )
-    fixed = {_column(name, design.names): value for name, value in (atexog or {}).items()}
+    fixed = dict(_held(name, value, design) for name, value in (atexog or {}).items())
+    for name in design.levels if dummy else ():
+        if name in design.coding.spans and design.contrast(name).any(axis=1).all():
+            raise DataError(
+                f"dummy=True compares each level with a reference, which {name} lacks here. Fit "
+                "it with an intercept and treatment coding."
+            )
     varies, steps = _kinds_of_column(fit, loadings, dummy, count)
     if not varies.any():
         raise DataError(
@@ -176,6 +183,15 @@ def marginal_effects(
     )
     df = df if covariance.df_each is None else covariance.df_each
     return MarginalEffects(index, estimates, covariance.matrix, df, method, notes + doubts), doubts
+
+
+def _held(key: int | str, value: Any, design: Design) -> tuple[int, float]:
+    """A column, and the value to hold it at, coded as the fit coded it."""
+    column = _column(key, design.names)
+    if not isinstance(value, Real | np.bool_):
+        raise DataError(f"atexog takes one number for each regressor, not {value!r}.")
+    low, high = getattr(design.factors.get(design.names[column]), "recode", None) or (0, 1)
+    return column, (float(value) - low) / (high - low)
 
 
 def _column(given: int | str, names: list[str]) -> int:
@@ -250,5 +266,6 @@ def _shared_variables(design: Design) -> list[str]:
     shared = [label for label, count in uses.items() if count > 1]
     return [
         f"{listing(shared)} enter several columns, and as in statsmodels each column is changed on "
-        "its own, which is not that variable's effect. Compare predictions, or use marginaleffects."
+        "its own, which is not that variable's effect. Average predictions over the target's "
+        "rows, at each value of the variable."
     ] * bool(shared)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 from statsmodels.genmod import families
 
 from ..data.formula import Columns
@@ -65,6 +66,9 @@ def _describe(value: Any) -> tuple[Any, ...]:
         return "moment", value.psi, value.start, value.jacobian
     if isinstance(value, SeparableMoment):
         return "separable", value.psi_1, value.psi_0, value.start
+    if sparse.issparse(value):
+        entries = value.tocoo()
+        return "sparse", entries.data, entries.row, entries.col, entries.shape
     if isinstance(value, patsy.ContrastMatrix):
         return "contrast", value.matrix, value.column_suffixes
     if hasattr(value, "to_pandas") and not isinstance(value, type):
@@ -133,6 +137,9 @@ _READERS: dict[str, Any] = {
     "moment": _moment(Moment),
     "separable": _moment(SeparableMoment),
     "contrast": patsy.ContrastMatrix,
+    "sparse": lambda data, rows, columns, shape: sparse.csr_array(
+        (data, (rows, columns)), shape=shape
+    ),
     "link": lambda name: getattr(families.links, name)(),
     "pickle": lambda data: _found(pickle.loads, data),
 }

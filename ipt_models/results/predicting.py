@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import links
 
 from ..data.scope import Scope
-from ..errors import DataError
+from ..errors import DataError, check_choice
 from ..moments.linear import EXPOSURE, OFFSET
 from ..notes import InputWarning, warn
 from .figures import Figures
@@ -63,9 +64,15 @@ class PredictingResults:
         return pd.DataFrame(values, new.labels, (predictor.family.levels or [])[-values.shape[1] :])
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
     ) -> Prediction:
-        """As :meth:`predict`, with standard errors and intervals for the mean.
+        """As :meth:`predict`, with standard errors and intervals for the mean or the index.
 
         Examples
         --------
@@ -82,8 +89,13 @@ class PredictingResults:
         new = self._new_rows(exog, transform, offset, exposure, Scope.of_caller())
         errors = np.sqrt(((new.matrix @ raw.cov_params()) * new.matrix).sum(axis=1).clip(0))
         index = predictor.indexes(new, raw.params)[:, 0]
+        linear = check_choice("which", which, ("mean", "linear")) == "linear"
         return Prediction(
-            index, errors, predictor.family.link, law(raw._df(new.matrix)), new.labels
+            index,
+            errors,
+            links.Identity() if linear else predictor.family.link,
+            law(raw._df(new.matrix)),
+            new.labels,
         )
 
     def get_margeff(

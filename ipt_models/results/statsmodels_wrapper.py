@@ -132,7 +132,8 @@ class Results(WeightedResults, PredictingResults, LikelihoodResultsWrapper):
     @property
     def rsquared_adj(self) -> float:
         """``rsquared``, adjusted for the number of coefficients and of complete rows."""
-        rows, slopes = self._figures.weights_summary.rows.sum(), self.df_model
+        counts = dict(self._figures.description.counts)
+        rows, slopes = int(counts.get("Complete in domain", counts["Complete rows"])), self.df_model
         return float(
             1
             - (1 - (self.rsquared or 0))
@@ -151,7 +152,7 @@ class Results(WeightedResults, PredictingResults, LikelihoodResultsWrapper):
         return self._overall_test()[1]
 
     def _overall_test(self) -> tuple[float, float]:
-        test = self.f_test(np.eye(len(self.params))[self._results._tested()])
+        test = self.f_test(self._results._tested())
         return float(test.fvalue), float(test.pvalue)
 
     def get_robustcov_results(
@@ -267,7 +268,8 @@ class Results(WeightedResults, PredictingResults, LikelihoodResultsWrapper):
         if eform:
             word = predictor and predictor.family.exponentiated
             table = table._replace(header=["", word or "exp(coef)", *table.header[2:]])
-        return Report([self._header(yname, title), table], self._notes)
+        kept = ["Thresholds are not exponentiated."] * (eform and not raised.all())
+        return Report([self._header(yname, title), table], self._notes + kept)
 
     def summary2(
         self,

@@ -20,6 +20,8 @@ UNDEFINED = {
             "llr",
             "llr_pvalue",
             "aic",
+            "bic_llf",
+            "bic_deviance",
             "bic",
             "info_criteria",
             "prsquared",
@@ -59,6 +61,10 @@ UNDEFINED = {
     **dict.fromkeys(
         ["fvalue", "f_pvalue"], "The model has no coefficient but the intercept. See pvalues."
     ),
+    **dict.fromkeys(["mu", "pred_table"], "Use fittedvalues or predict()."),
+    "resid_response": "Use resid.",
+    **dict.fromkeys(["converged", "mle_retvals"], "A fit that does not converge raises an error."),
+    "condition_number": "The fit works in an orthonormal basis, and refuses collinear regressors.",
     "resid": (
         "This model describes no single row's number, so it has no residuals. See fittedvalues."
     ),

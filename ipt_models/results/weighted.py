@@ -204,6 +204,8 @@ class WeightedResults:
         system = fit.estimated
         if not system.terms[0].condition.smooth:
             raise DataError("The higher-order bias needs a smooth moment, and a quantile's is not.")
+        for stage in system.stages:
+            stage.refuse_if_absorbing("The higher-order bias")
         if system.metric is not None:
             raise DataError(
                 "The bias formula is for just-identified systems, and two-step GMM is not one. "

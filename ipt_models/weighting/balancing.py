@@ -61,7 +61,7 @@ class Balancing(Stage):
     ) -> None:
         """`design` is CONSTANT for a stage that only scales, and otherwise the step's terms."""
         terms = aim.step.balance
-        super().__init__(name, design or terms.key, 1 if design else terms.basis.size, intercept)
+        super().__init__(name, design or terms.key, None if design else terms.basis, intercept)
         self.aim, self.cells = aim, aim.step.cells_of(aim.arm.role)
         self.goal = design or aim.step.goal
 

@@ -39,13 +39,54 @@ def empty_categories(
                 cell: int(each[value, j]) for cell, each in sorted(counts.items()) if each[value, j]
             }
             if others and arm.role not in others:
-                found = ", ".join(
-                    plural(n, f"{_title(step, cell)} row") for cell, n in others.items()
+                lines[name] = (
+                    f"{_category(name, value, terms.levels)}: {_counted(step, arm, others)}"
                 )
-                lacking = _title(step, arm.role)
-                lacking = "controls" if lacking == "control" else f"{lacking} rows"
-                lines[name] = f"{_category(name, value, terms.levels)}: {found}, no {lacking}"
     return lines
+
+
+def empty_levels(
+    rows: Rows, step: Step, terms: Terms, arm: Arm, codes: Array
+) -> tuple[list[str], list[str]]:
+    """The same for some levels of an absorbed factor; and their columns' names."""
+    basis: Any = terms.basis
+    count, key, levels = basis.absorbed + 1, terms.key, terms.levels[basis.factor]
+    names = basis.names[basis.span]
+    listed = set(names)
+    reference = next(
+        j
+        for j, level in enumerate(levels)
+        if not {f"{basis.factor}[T.{text}]" for text in (level, repr(level))} & listed
+    )
+    by_code = [*levels[:reference], *levels[reference + 1 :], levels[reference]]
+    counts = rows.total(
+        lambda b: (
+            {step.roles[b.cell]: np.bincount(b[key].codes, minlength=count)}
+            if b.cell in step.roles
+            else None
+        )
+    )
+    lines = [
+        f"  {variable_of(basis.factor)} = {shown(by_code[code])}: "
+        + _counted(
+            step,
+            arm,
+            {role: int(each[code]) for role, each in sorted(counts.items()) if each[code]},
+        )
+        for code in codes[:10]
+    ]
+    names.append(f"{basis.factor}[{by_code[-1]}]")
+    return lines + [f"  and {len(codes) - 10:,} more"] * (len(codes) > 10), [
+        names[code] for code in codes
+    ]
+
+
+def _counted(step: Step, arm: Arm, counts: Mapping[Cell, int]) -> str:
+    found = ", ".join(plural(n, f"{_title(step, role)} row") for role, n in counts.items())
+    lacking = _title(step, arm.role)
+    return found + f", no {'controls' if lacking == 'control' else f'{lacking} rows'}" * (
+        arm.role not in counts
+    )
 
 
 def _title(step: Step, cell: Cell) -> str:

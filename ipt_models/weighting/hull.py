@@ -5,15 +5,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.optimize import Bounds, LinearConstraint, milp, nnls
 
 from ..blocks.block import Array, Block
+from ..blocks.products import gram
 from ..blocks.rows import Rows
 from ..blocks.sums import Largest, Triangle
 
-# The search for a smaller set stops once it has read about this many numbers.
-EFFORT = 8e8
+# The search for a smaller set stops once it has read about this many numbers: a fixed allowance,
+# and some passes over the rows, up to a limit.
+LEAST_EFFORT, PASSES_OF_EFFORT, MOST_EFFORT = 8e7, 100, 8e8
 EFFORT_OF_A_CALL = 4e5
 
 
@@ -21,7 +22,7 @@ class _OutOfEffort(Exception):
     pass
 
 
-def _beyond(direction: Array, count: int, points: Array) -> tuple[Largest, Largest]:
+def _furthest(direction: Array, count: int, points: Array) -> tuple[Largest, Largest]:
     """The rows furthest in a direction, and a scatter of those that go any way in it.
 
     The furthest tend to share a category, and alone would bring in one category a pass.
@@ -29,6 +30,12 @@ def _beyond(direction: Array, count: int, points: Array) -> tuple[Largest, Large
     scores = points @ direction
     scatter = np.arange(1, len(scores) + 1) * 0.6180339887 % 1
     return Largest.of(count, scores, points), Largest.of(count, scores * scatter**4, points)
+
+
+def root_of(products: Array, scale: float) -> Array:
+    """Rows that span what has these cross-products, less their rounding."""
+    values, vectors = np.linalg.eigh(products / scale)
+    return (vectors * np.sqrt(values * (values > 1e-11))).T
 
 
 class Hull:
@@ -57,28 +64,51 @@ class Hull:
         centred = np.vstack([np.zeros(columns.shape[1]), columns[1:]])
         lengths = np.linalg.norm(centred, axis=0)
         self.columns = centred / np.where(lengths > 0, lengths, 1)
-        self.effort, self.limit = 0.0, np.inf
+        self.effort, self.effort_of_a_pass, self.limit = 0.0, 0, np.inf
         # Normal to the last plane found between the rows and the wanted total.
         self.direction = np.zeros(len(wanted))
         self.working = np.zeros((0, len(wanted)))
-        if signed and (triangle := self._over_points(Triangle.of)) is not None:
-            self.working = triangle.factor / np.abs(triangle.factor).max()
+        if signed:
+            self.working = self._span()
 
-    def _over_points(self, function: Callable[[Array], Any]) -> Any:
+    def _span(self) -> Array:
+        """A few rows that span all."""
+
+        def root(points: Any) -> Triangle:
+            if isinstance(points, np.ndarray):
+                return Triangle.of(points)
+            return Triangle(root_of(gram(points, np.ones(len(points)), points), len(points)))
+
+        triangle = self._over_points(root)
+        return self.working if triangle is None else triangle.factor / np.abs(triangle.factor).max()
+
+    def _beyond(self) -> tuple[float, list[Array]] | None:
+        """How far the rows go in `direction`, and some that go that way."""
+        found = self._over_points(partial(_furthest, self.direction, len(self.wanted) + 8))
+        return found and (found[0].scores.max(), [each.rows[each.scores > 0] for each in found])
+
+    def _over_points(self, function: Callable[[Any], Any]) -> Any:
         points = self.points
 
         def on_block(block: Block) -> Any:
             found = points(block)
-            return None if found is None or not len(found) else (function(found), found.size)
+            return (
+                None
+                if found is None or not len(found)
+                else (function(found), len(found) * min(found.shape[1], 64))
+            )
 
         total, size = self.rows.total(on_block) or (None, 0)
-        self.effort += size
+        self.effort, self.effort_of_a_pass = self.effort + size, size
         return total
 
     def fails(self, terms: Sequence[int]) -> bool:
         """True if no weights match the constant and these terms together."""
         constant = np.eye(len(self.wanted), 1)
-        space = orth(np.hstack([constant, self.columns[:, list(terms)]]), rcond=1e-12)
+        space, sizes, _ = np.linalg.svd(
+            np.hstack([constant, self.columns[:, list(terms)]]), full_matrices=False
+        )
+        space = space[:, sizes > 1e-12 * sizes[0]]
         wanted, before = self.wanted @ space, np.inf
         while True:
             gap, in_use = self._gap((self.working @ space).T, wanted)
@@ -89,17 +119,18 @@ class Hull:
             if self.signed or distance >= before * (1 - 1e-12):
                 return True
             before = distance
-            beyond = self._over_points(partial(_beyond, self.direction, len(wanted) + 8))
+            beyond = self._beyond()
             # Weights sum to wanted[0], so if no row goes far this way, no mix of rows does.
-            if beyond is None or max(beyond[0].scores.max(), 0) * self.wanted[0] < distance**2 / 2:
+            if beyond is None or max(beyond[0], 0) * self.wanted[0] < distance**2 / 2:
                 return True
             in_use[-max(2000, 4 * len(self.wanted)) :] = True
-            new = [each.rows[each.scores > 0] for each in beyond]
+            if not (new := beyond[1]):
+                return False
             self.working = np.vstack([self.working[in_use], *new])
 
     def _gap(self, points: Array, wanted: Array) -> tuple[Array, Array]:
         """From the nearest reachable total to the wanted one, and the rows that reach it."""
-        self.effort += EFFORT_OF_A_CALL + points.size * len(points)
+        self.effort += EFFORT_OF_A_CALL + 10 * points.size * len(points)
         if self.effort > self.limit:
             raise _OutOfEffort
         in_use = np.ones(points.shape[1], dtype=bool)
@@ -122,7 +153,9 @@ class Hull:
         while count < len(ranked) and not self.fails(ranked[:count]):
             count *= 2
         best = self._shrink([], ranked[:count], tested=True)
-        self.limit = self.effort + EFFORT
+        self.limit = self.effort + min(
+            LEAST_EFFORT + PASSES_OF_EFFORT * self.effort_of_a_pass, MOST_EFFORT
+        )
         try:
             return self._fewer_than(best), True
         except _OutOfEffort:

@@ -17,7 +17,7 @@ class Likelihood(Stage):
     """`classes` gives the outcome, from 0 up, of each cell that the model is fitted on."""
 
     def __init__(self, name: str, step: Step, classes: Mapping[Cell, int]) -> None:
-        super().__init__(name, step.propensity.key, step.propensity.basis.size)
+        super().__init__(name, step.propensity.key, step.propensity.basis)
         self.classes = classes
         weights = np.bincount(list(classes.values()), [step.cells[c].weight for c in classes])
         self.shares = weights / weights.sum()
