@@ -3,6 +3,7 @@
 from . import saved as saved
 from .errors import ConvergenceError, DataError, OverlapError
 from .models.calibration import calibrate
+from .models.cases import case_control
 from .models.differences import did
 from .models.effects import atc, ate, att, wate
 from .models.missing import AIPW, IPT, IPW, Imputation, aipw, impute, ipt, ipw
@@ -34,6 +35,7 @@ __all__ = [
     "att",
     "attrition",
     "calibrate",
+    "case_control",
     "combine",
     "compare",
     "did",

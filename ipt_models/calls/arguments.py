@@ -1,10 +1,13 @@
 """Every argument of the model functions, with its type and meaning, from which help is made."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias, TypedDict
 
 from ..moments.user import Moment, SeparableMoment
 
 Specified: TypeAlias = str | Moment | SeparableMoment
+# One right-hand formula, or one for each wave of dropout.
+Balance: TypeAlias = str | Sequence[str]
 # A pandas, Dask, polars or pyarrow table, or a dict of arrays.
 TableLike: TypeAlias = Any
 # A column's name, a Series on the data's index, or an array.
@@ -32,9 +35,17 @@ class Options(TypedDict, total=False):
     ]
     missing: Annotated[
         str,
-        '{"raise", "drop", "indicator"}',
+        '{"raise", "drop", "indicator", "patterns"}',
         "For gaps in variables that must be complete: refuse them, drop those rows from the "
-        "target too, or balance the indicator of each gap.",
+        "target too, or balance the indicator of each gap. For missing-data models and effects, "
+        '``"patterns"`` represents each pattern of gaps on the balance terms that it has.',
+    ]
+    products: Annotated[
+        bool,
+        "bool",
+        "Adds the model's variables, their squares and pairwise products to `balance`: those that "
+        'every row of a step has, or all under ``"patterns"``. Never an effect\'s outcome '
+        "or treatment.",
     ]
     family: Annotated[
         Any,
@@ -115,6 +126,12 @@ class Named(TypedDict):
     method: Annotated[str, "str", "How to weight."]
 
 
-DEFAULTS = {"variant": "rrz", "normalize": True, "missing": "raise", "link": "logit"}
+DEFAULTS = {
+    "variant": "rrz",
+    "normalize": True,
+    "missing": "raise",
+    "link": "logit",
+    "products": False,
+}
 # The arguments that are tables, each of them a sample.
-SAMPLES = ("data", "study", "auxiliary", "panel", "refreshment")
+SAMPLES = ("data", "study", "auxiliary", "panel", "refreshment", "cases", "population")

@@ -10,6 +10,7 @@ from ..blocks.rows import Rows
 from ..blocks.sums import Range
 from ..data.bases import find_bases, to_bases
 from ..data.basis import Basis
+from ..data.dataset import Dataset
 from ..errors import DataError, listing
 from ..estimation.estimator import Estimator
 from ..moments.linear import EXPOSURE, INSTRUMENTS, REGRESSORS, Share, with_exposure
@@ -20,7 +21,6 @@ from ..weighting.problem import (
     KNOWN,
     PROPENSITY,
     Arm,
-    Problem,
     Step,
     Tally,
     Target,
@@ -29,6 +29,7 @@ from ..weighting.problem import (
 from ..weighting.weighting import Weighting
 from .conditions import choose_condition, final_terms
 from .expansion import Expansion
+from .questions import QUESTIONS
 from .reader import Reader
 
 
@@ -56,7 +57,9 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         for level in dataset.unrepresented_levels(key)
     ]
     if rows is None and call["degree"] is None:
-        dataset.hold_as_codes(key for key in dataset.designs if key in (BALANCE, PROPENSITY))
+        dataset.hold_as_codes(
+            key for key in dataset.designs if key in (*reader.plan.keys, PROPENSITY)
+        )
     rows = rows or dataset.rows(dataset.designs)
     expansion = None
     if call["degree"] is not None:
@@ -69,12 +72,21 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
             "cannot be estimated. Merge them with other levels."
         )
     rows = to_bases(rows.map(with_exposure) if EXPOSURE in dataset.designs else rows, bases)
-    problem = Problem.of(_whole(reader, asked, cells, bases))
+    problem = reader.plan.problem(
+        _whole(reader, asked, cells, bases), lambda key: _terms(reader, key, bases)
+    )
     condition, names, title = choose_condition(reader, rows, bases, asked.shares)
     if expansion is not None:
         rows, problem = expansion.apply(rows, problem, method, condition, dataset.notes)
 
     weighting = Weighting(problem, method)
+    if weighting.lead.step.after and weighting.lead.likelihoods:
+        raise DataError(
+            'An effect with missing="patterns" needs method="ipt" or "impute", and a target other '
+            'than "overlap", as a likelihood would see only the complete rows.'
+        )
+    if QUESTIONS[call.function].stepwise and not reader.plan.labels:
+        _point_to_patterns(dataset)
     if method.normalize and (asked.shares or isinstance(call.formula, SeparableMoment)):
         weighting.rescale(within_domain=call["domain"] is not None)
     if not method.normalize and dataset.domain_gaps:
@@ -83,7 +95,7 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         dataset.notes.add(
             f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}."
         )
-    labels = {"Model": title, "Method": method.label, **asked.labels}
+    labels = {"Model": title, "Method": method.label, **asked.labels, **reader.plan.labels}
     if (domain := call["domain"]) is not None:
         labels["Domain"] = domain if isinstance(domain, str) else "as given"
     if method.uses_link:
@@ -95,6 +107,16 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         labels["Series degree"] = str(estimator.degree)
     call.scope.release()
     return estimator
+
+
+def _point_to_patterns(dataset: Dataset) -> None:
+    partly = dataset.incomplete - min(dataset.gaps.values(), default=dataset.incomplete)
+    if len(dataset.gaps) > 1 and partly >= max(30, dataset.used / 10):
+        dataset.notes.add(
+            f"At least {partly:,} incomplete rows have some of {listing(dataset.gaps)}, which "
+            "this fit "
+            'does not use. missing="patterns" with products=True does.'
+        )
 
 
 def _whole(

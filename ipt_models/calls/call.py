@@ -45,8 +45,10 @@ class Call:
             if value is not None
             and not (isinstance(value, str | bool) and DEFAULTS.get(name) == value)
         }
-        if unused := [name for name in QUESTIONS[function].without if name in arguments]:
+        if unused := [name for name in QUESTIONS[function].refused if name in arguments]:
             raise DataError(f"{unused[0]}= does not apply to {function}().")
+        if isinstance(own.get("balance"), list | tuple):
+            own["balance"] = own["balance"][0] if len(own["balance"]) == 1 else list(own["balance"])
         scope = Scope.of_caller(arguments.pop("eval_env", None), depth=2)
         held = {name: None if data is None else as_frame(data) for name, data in frames.items()}
         return cls(function, formula, held, arguments | own, scope)
@@ -76,8 +78,9 @@ class Call:
                 raise DataError(f'degree="auto" has rules for {ruled} only. Give {name} a number.')
         elif self["degree"] is not None:
             check_count("degree", self["degree"], 0)
-        if not isinstance(self["normalize"], bool | np.bool_):
-            raise DataError(f"normalize must be True or False, not {self['normalize']!r}.")
+        for flag in ("normalize", "products"):
+            if not isinstance(self[flag], bool | np.bool_):
+                raise DataError(f"{flag} must be True or False, not {self[flag]!r}.")
         return kind(
             as_link(self["link"]),
             check_choice("variant", self["variant"], VARIANTS),

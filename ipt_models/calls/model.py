@@ -62,6 +62,7 @@ class MomentModel(Model):
         dataset, predictor, outcome = estimator.dataset, None, "moments"
         estimator.passes = dataset.source.passes
         if estimator.family is not None:
+            given = dataset.inputs[REGRESSORS]
             predictor = Predictor(
                 dataset.designs[REGRESSORS],
                 estimator.family,
@@ -71,9 +72,13 @@ class MomentModel(Model):
                     if key in dataset.designs
                 },
                 from_arrays=isinstance(call.formula, tuple),
-                rows=dataset.rows_in_each[dataset.inputs[REGRESSORS].optional[0]],
+                rows=dataset.rows_in_each[[*given.optional, *given.required][0]],
             )
-            outcome = " + ".join(dataset.designs[OUTCOME].factors)
+            outcome = (
+                " + ".join(dataset.designs[OUTCOME].factors)
+                if estimator.family.shows_outcome
+                else "case"
+            )
         text = call.formula if isinstance(call.formula, str) else None
         self.outline(call, text, outcome, estimator.names, predictor)
 

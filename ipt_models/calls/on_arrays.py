@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.arrays import add_columns
 from ..data.samples import Sample
-from .arguments import Options, Specified, TableLike
+from .arguments import Balance, Options, Specified, TableLike
 from .call import Call
 from .model import MomentModel
 from .questions import QUESTIONS
@@ -61,7 +61,12 @@ class OnArrays(MomentModel):
 
     @classmethod
     def from_formula(
-        cls, formula: Specified, data: TableLike = None, *, balance: str, **options: Unpack[Options]
+        cls,
+        formula: Specified,
+        data: TableLike = None,
+        *,
+        balance: Balance,
+        **options: Unpack[Options],
     ) -> Self:
         """The model from a formula; the same as the lower-case function.
 

@@ -27,6 +27,12 @@ class Question:
     takes: Callable[[type[Method]], bool] = lambda method: True
     # Shared options that mean nothing here.
     without: Collection[str] = ()
+    # Whether it can make up for incomplete rows in steps: by wave, or by pattern.
+    stepwise: bool = False
+
+    @property
+    def refused(self) -> list[str]:
+        return [*self.without, *["products"] * (not self.stepwise)]
 
     @property
     def methods(self) -> list[str]:
@@ -36,7 +42,7 @@ class Question:
     def options(self) -> list[str]:
         special = {name for method in METHODS.values() for name in method.arguments}
         special -= {name for each in self.methods for name in METHODS[each].arguments}
-        return [name for name in Options.__annotations__ if name not in {*special, *self.without}]
+        return [name for name in Options.__annotations__ if name not in {*special, *self.refused}]
 
     def __call__(self, function: F) -> F:
         """As a decorator of the function."""
@@ -71,6 +77,16 @@ class Question:
         _, kind, meaning = _MEANINGS[name]
         if name == "method":
             kind = "{" + ", ".join(f'"{each}"' for each in self.methods) + "}"
+        if name == "balance" and self.stepwise:
+            kind, meaning = (
+                "str or list of str",
+                f"{meaning} For dropout, a list with one for each wave.",
+            )
+        if name == "missing" and not self.stepwise:
+            kind, meaning = (
+                kind.replace(', "patterns"', ""),
+                meaning.partition(" For missing-data")[0],
+            )
         return f"{name} : {kind}\n" + textwrap.indent(textwrap.fill(meaning, 88), "    ")
 
 

@@ -19,14 +19,17 @@ from ..data.labels import per_sample
 from ..data.layout import GROUPS, Input, Layout, SampleLayout
 from ..data.samples import Sample, as_frame
 from ..data.subsets import take_subset
-from ..errors import check_choice
+from ..errors import DataError, check_choice
 from ..moments.linear import EXPOSURE, INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS
 from ..notes import Notes
 from ..weighting.method import Method
 from ..weighting.problem import BALANCE, KNOWN, PROPENSITY
 from .arguments import ColumnLike
+from .by_pattern import ByPattern
 from .call import Call
 from .outcomes import choose_family, outcome_design
+from .plan import Dropout, Plan
+from .questions import QUESTIONS
 
 
 class Reader:
@@ -37,7 +40,10 @@ class Reader:
     ) -> None:
         """An `earlier` reading hands on its samples and its notes."""
         self.call, self.method, self.family = call, method or call.method(), choose_family(call)
-        check_choice("missing", call["missing"], ("raise", "drop", "indicator"))
+        check_choice("missing", call["missing"], ("raise", "drop", "indicator", "patterns"))
+        self.plan = Plan(bool(call["products"]))
+        if in_steps := _in_steps(call):
+            _check_steps(call, self.method, in_steps)
         self.notes: Notes = earlier.notes if earlier else Notes()
         self.samples: list[Sample] = earlier.samples if earlier else _samples(call, self.notes)
         self.layouts = [SampleLayout(sample.title) for sample in self.samples]
@@ -89,7 +95,11 @@ class Reader:
         return Factor.of_column(self.column(number, argument, given))
 
     def formula(self, argument: str, where: Sequence[int], constant: bool = True) -> Formula:
-        given = self.call[argument]
+        return self._formula(argument, self.call[argument], where, constant)
+
+    def _formula(
+        self, argument: str, given: object, where: Sequence[int], constant: bool = True
+    ) -> Formula:
         if isinstance(given, Columns):
             return _of_columns(given, constant)
         self.check_habits(given)
@@ -172,7 +182,9 @@ class Reader:
 
     def add_balance(self, models_propensity: bool = False) -> None:
         """`models_propensity` says that the target needs a likelihood, whatever the method."""
-        balance = self.formula("balance", self.everywhere)
+        given = self.call["balance"]
+        texts = given if isinstance(given, list) and given else [given]
+        balance, *later = (self._formula("balance", text, self.everywhere) for text in texts)
         if self.call["propensity"] is not None:
             propensity = self.formula("propensity", self.everywhere)
             if self.method.pools_terms:
@@ -182,6 +194,11 @@ class Reader:
             if models_propensity or not self.method.pools_terms:
                 self.inputs[PROPENSITY] = Input(propensity, self.everywhere, fillable=True)
         self.inputs[BALANCE] = Input(balance, self.everywhere, fillable=True)
+        if later:
+            self.plan = Dropout(self.plan.products, later)
+        elif self.call["missing"] == "patterns":
+            self.plan = ByPattern(self.plan.products)
+        self.plan.add_inputs(self.inputs, self.layouts[0])
         if self.method.known:
             self.inputs[KNOWN] = Input(
                 self.numbers("known_propensity", self.everywhere), self.everywhere
@@ -198,8 +215,13 @@ class Reader:
         self.dataset = Dataset(
             self.samples, Layout(self.layouts), self.inputs, self.call["missing"], self.notes
         )
+        self.plan.after_census(self.dataset)
         self.kinds = self.dataset.learn()
-        for key in self.inputs:
+        # A plan may try its terms on the arms, which need their own design first.
+        for key in (key for key in self.inputs if key not in self.plan.keys):
+            self._design(key)
+        self.plan.after_learning(self.dataset, self.kinds)
+        for key in self.plan.keys:
             self._design(key)
         return self.dataset
 
@@ -218,7 +240,7 @@ class Reader:
         else:
             design = Design.of(formula, kinds)
         self.dataset.designs[key] = design
-        if key in (BALANCE, PROPENSITY, REGRESSORS, INSTRUMENTS):
+        if key in (*self.plan.keys, PROPENSITY, REGRESSORS, INSTRUMENTS):
             self.columns[key] = design.names
 
     def _follow_format_1(self) -> None:
@@ -230,6 +252,30 @@ class Reader:
             column = next(sample.frame[label] for sample in self.samples if label in sample.frame)
             if factor.source is None and holds_dates(column.dropna()):
                 factor.role = "category"
+
+
+def _in_steps(call: Call) -> str:
+    """The argument that asks for several steps, if one does."""
+    waves, patterns = isinstance(call["balance"], list), call["missing"] == "patterns"
+    if waves and patterns:
+        raise DataError(
+            'A list for balance is for dropout, and missing="patterns" takes one formula.'
+        )
+    return "A list for balance" if waves else 'missing="patterns"' * patterns
+
+
+def _check_steps(call: Call, method: Method, argument: str) -> None:
+    if not QUESTIONS[call.function].stepwise:
+        raise DataError(
+            f"{argument} is for missing-data models and effects, not {call.function}()."
+        )
+    if method.needs_two_groups:
+        raise DataError(f'{argument} does not go with method={method.name!r}. Use "ipt".')
+    for other in ("propensity", "known_propensity", "degree"):
+        if call[other] is not None:
+            raise DataError(
+                f"{argument} gives each step its own terms, so {other}= does not apply."
+            )
 
 
 def _samples(call: Call, notes: Notes) -> list[Sample]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..blocks.block import Array, Block, Part
 from ..blocks.rows import Rows, Source
+from ..blocks.sums import add
 from ..errors import DataError, listing, plural
 from ..notes import Notes, quietly
 from .coding import Kind
@@ -33,12 +34,14 @@ class Dataset:
     storage: dict[str, Storage | None] = field(default_factory=dict)
     mean_weights: list[float] = field(default_factory=list)
     rows_in_each: list[int] = field(default_factory=list)
-    any_incomplete: bool = False
     used: int = 0
     # Whether some rows have weight zero or were dropped.
     any_unused: bool = False
     # Incomplete rows of which it is not known whether they are in the domain.
     domain_gaps: int = 0
+    # The number of incomplete rows, and of those that lack each column.
+    incomplete: int = 0
+    gaps: dict[Any, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.source: Source = source_of(self.samples)
@@ -91,7 +94,7 @@ class Dataset:
                 "complete": count(part, layout.complete(part)),
                 "weight": total,
                 "required": gaps_among(part, sample.required, weighted),
-                "optional": gaps_among(part, sample.optional, used),
+                "optional": gaps_among(part, sample.may_lack, used),
                 "filled": gaps_among(part, fillable.intersection(part.frame.columns), used),
             }
             return {part.sample: census}
@@ -117,7 +120,8 @@ class Dataset:
             self.used += found[number]["used"]
             self.any_unused |= found[number]["used"] < found[number]["rows"]
             filled.update(found[number]["filled"])
-            self.any_incomplete |= found[number]["complete"] < found[number]["used"]
+            self.incomplete += found[number]["used"] - found[number]["complete"]
+            self.gaps = add(self.gaps, found[number]["optional"])
         if filled:
             names = listing(sorted(filled, key=str))
             self.notes.add(f"Gaps in {names} are balanced through their indicators.")
@@ -187,6 +191,11 @@ class Dataset:
                 )
             self.domain_gaps += used - known
             if fitted == complete and inside < known:
+                if sample.patterns is not None:
+                    raise DataError(
+                        "No row outside the domain is complete. With steps or patterns, use "
+                        "subset=."
+                    )
                 sample.asked_only_in_domain = True
                 text = (
                     "No row outside the domain has the "
@@ -198,6 +207,10 @@ class Dataset:
                     self.notes.warn(
                         f"{text} To weight the domain's rows on their own, use subset=."
                     )
+
+    def revise(self, key: str, formula: Formula) -> None:
+        """Change an input's formula, in columns that the census has seen."""
+        self.inputs[key].formula, self._found_early = formula, None
 
     def learn(self) -> dict[str, dict[str, Kind]]:
         formulas, found = self._formulas(self.inputs), self._found_early
@@ -214,7 +227,7 @@ class Dataset:
         """The levels of a formula's factors that occur only in incomplete rows."""
         design = self.designs[key]
         factors = [design.factors[name] for name in design.levels]
-        if not (factors and self.any_incomplete):
+        if not (factors and self.incomplete):
             return []
         layout, samples = self.layout, self.inputs[key].optional
 

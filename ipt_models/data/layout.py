@@ -14,6 +14,7 @@ from .conditions import read_mask
 from .design import Design, Filler, Selector, factor_values
 from .evaluation import Categories
 from .formula import Factor, Formula
+from .patterns import Patterns
 from .pieces import Storage
 
 GROUPS = "groups"
@@ -35,6 +36,8 @@ class Input:
     fillable: bool = False
     # Whether it is needed only in the domain.
     of_model: bool = False
+    # If given, the complete rows have it, and so do the incomplete ones with these numbers.
+    patterns: Sequence[int] | None = None
 
 
 @dataclass
@@ -54,6 +57,12 @@ class SampleLayout:
     asked_only_in_domain: bool = False
     # Whether a formula's code sees the rows that it need not fill.
     formulas_see_all: bool = True
+    patterns: Patterns | None = None
+
+    @property
+    def may_lack(self) -> list[Any]:
+        """The columns in which a gap makes a row incomplete."""
+        return self.optional + (self.patterns.needs if self.patterns else [])
 
 
 @dataclass
@@ -63,7 +72,7 @@ class Layout:
     @property
     def columns(self) -> set[Any]:
         """The columns that decide which rows are used and complete."""
-        labels = {label for each in self.samples for label in each.required + each.optional}
+        labels = {label for each in self.samples for label in each.required + each.may_lack}
         return labels.union(*(each.domain.labels for each in self.samples if each.domain))
 
     def weighted(self, part: Part) -> Array | None:
@@ -109,14 +118,26 @@ class Layout:
     def _find_complete(self, part: Part) -> Array | None:
         sample, used = self.samples[part.sample], self.used(part)
         if sample.observed is None:
-            return present(part, sample.optional, used)
+            return present(part, sample.may_lack, used)
         flags = numbers(part, sample.observed, used)
         refuse(part, (flags != 0) & (flags != 1), used, "observed is neither True nor False")
         complete = flags == 1 if used is None else (flags == 1) & used
         for label in sample.optional:
             if (gaps := read_column(part, label).gaps) is not None:
                 refuse(part, gaps, complete, f"observed is true but {label!r} is missing")
-        return complete
+        return present(part, sample.may_lack, complete)
+
+    def incomplete(self, part: Part) -> Array:
+        if (complete := self.complete(part)) is None:
+            return np.zeros(len(part.frame), dtype=bool)
+        return ~complete if (used := self.used(part)) is None else used & ~complete
+
+    def pattern(self, part: Part) -> Array:
+        """Each incomplete row's number, and zero for the others."""
+        if "pattern" not in part.cache:
+            patterns = self.samples[part.sample].patterns or Patterns([])
+            part.cache["pattern"] = patterns.numbers(part) * self.incomplete(part)
+        return part.cache["pattern"]
 
     def select(self, part: Part, needed: Array | None) -> Selection:
         sees_all = self.samples[part.sample].formulas_see_all
@@ -124,6 +145,9 @@ class Layout:
 
     def selector(self, given: Input) -> Selector:
         def select(part: Part) -> Selection:
+            if given.patterns is not None:
+                lacking = self.incomplete(part) & ~np.isin(self.pattern(part), given.patterns)
+                return self.select(part, both(self.used(part), ~lacking))
             if part.sample in given.optional:
                 inside = self.inside(part) if given.of_model else None
                 return self.select(part, both(self.complete(part), inside))
@@ -153,6 +177,7 @@ class Layout:
             fillers[FRAME] = tidy_frame(part, sample.handed).take
         only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
         only_inside = {key for key in inputs if inputs[key].of_model} | {FRAME}
+        only_some = {key: i.patterns for key, i in inputs.items() if i.patterns is not None}
         weights = None if sample.weights is None else read_column(part, sample.weights).values
 
         def build(cell: Cell, inside: bool, positions: Array) -> Block:
@@ -161,6 +186,7 @@ class Layout:
                 for key, fill in fillers.items()
                 if (cell.complete or key not in only_complete)
                 and (inside or key not in only_inside)
+                and (cell.complete or key not in only_some or cell.pattern in only_some[key])
             }
             if weights is None:
                 weight = np.ones(len(positions))
@@ -183,7 +209,9 @@ class Layout:
 
     def _cells(self, part: Part, grouping: Design | None) -> Iterable[tuple[Cell, bool, Array]]:
         used, complete = self.used(part), self.complete(part)
-        codes = np.full(len(part.frame), self.samples[part.sample].first_group, dtype=np.int16)
+        codes: Array = np.full(
+            len(part.frame), self.samples[part.sample].first_group, dtype=np.int16
+        )
         for name, factor in grouping.factors.items() if grouping else ():
             assert grouping is not None
             value = factor_values(factor, part, self.select(part, used), GROUPS)
@@ -194,12 +222,17 @@ class Layout:
         sides = 1
         if (inside := self.inside(part)) is not None:
             codes, sides = 2 * codes + ~inside, 2
+        patterns = 1
+        if self.samples[part.sample].patterns is not None:
+            patterns = int(self.pattern(part).max()) + 1
+            codes = patterns * codes.astype(np.int32) + self.pattern(part)
         if used is not None:
             codes[~used] = -1
         for code in range(codes.max() + 1):
             if len(positions := np.flatnonzero(codes == code)):
-                group, whole = divmod(code // sides, 2)
-                yield Cell(group, bool(whole)), not code % sides, positions
+                rest, pattern = divmod(code, patterns)
+                group, whole = divmod(rest // sides, 2)
+                yield Cell(group, bool(whole), pattern), not rest % sides, positions
 
 
 def both(first: Array | None, second: Array | None) -> Array | None:

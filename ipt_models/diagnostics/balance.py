@@ -72,9 +72,8 @@ def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
     steps = fit.estimator.weighting.steps
     if len(steps) == 1:
         return _of_step(fit, steps[0], fit.weight, further)
-    return pd.concat(
-        {w.step.name: _of_step(fit, w, w.weight, further) for w in steps}, names=["step"]
-    )
+    tables = [_of_step(fit, weights, weights.weight, further) for weights in steps]
+    return pd.concat(tables, keys=[weights.step.name for weights in steps], names=["step"])
 
 
 def _of_step(

@@ -61,12 +61,23 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
 def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     if table.empty:
         raise DataError("There are no balance terms to plot.")
+    if "step" in table.index.names:
+        labels = [f"{term} ({step})" for step, _, term in table.index]
+        index = pd.MultiIndex.from_arrays(
+            [table.index.get_level_values("arm"), labels], names=["arm", "term"]
+        )
+        own = dict(zip(labels, table.in_balance, strict=True))
+        # An arm may lack a pattern.
+        table = table.set_axis(index).reindex(
+            pd.MultiIndex.from_product([index.unique(0), own], names=index.names)
+        )
+        table["in_balance"] = [own[label] for _, label in table.index]
     arms = {arm: rows.droplevel("arm") for arm, rows in table.groupby(level="arm", sort=False)}
     # An arm that is its own target has nothing to show.
     differences = ["std_diff_before", "std_diff_after"]
-    arms = {a: t for a, t in arms.items() if t[differences].abs().to_numpy().max() > 1e-12} or arms
+    arms = {a: t for a, t in arms.items() if t[differences].abs().max(axis=None) > 1e-12} or arms
     first = next(iter(arms.values()))
-    order = np.argsort(np.max([rows.std_diff_before.abs() for rows in arms.values()], axis=0))
+    order = np.argsort(np.nanmax([rows.std_diff_before.abs() for rows in arms.values()], axis=0))
     order, hidden = order[-MOST_TERMS_SHOWN:], len(order) - MOST_TERMS_SHOWN
     labels = [
         _text(name) + ("" if own else " †") for name, own in first.in_balance.iloc[order].items()
@@ -93,6 +104,23 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     note += f"\nThe {MOST_TERMS_SHOWN} least balanced of {len(first):,} terms" * (hidden > 0)
     xlabel = f"Standardised difference from the target{note}"
     return _finish(ax, xlabel, "")
+
+
+def plot_sensitivity(
+    table: pd.DataFrame, tip: float, value: float, alpha: float, names: tuple[str, str], ax: Any
+) -> Any:
+    ax, colour = _axes(ax), COLOURS[0]
+    ax.fill_between(table.index, table.lower, table.upper, color=colour, alpha=0.15, lw=0)
+    ax.plot(table.estimate, "o-", color=colour, ms=3, gid="estimate")
+    ax.plot(table.lower, "--", color=colour, lw=1, gid=f"{100 * (1 - alpha):g}% interval")
+    ax.plot(table.upper, "--", color=colour, lw=1)
+    # A distant reference value would flatten the curves.
+    low, high = table.lower.min(), table.upper.max()
+    if 2 * low - high < value < 2 * high - low:
+        ax.axhline(value, color="black", lw=0.8)
+    if np.isfinite(tip):
+        ax.axvline(tip, color=COLOURS[1], ls=":", gid=f"tipping point, {tip:.3g}")
+    return _finish(ax, f"Log odds of being missing, per unit of {names[0]}", _text(names[1]))
 
 
 def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) -> None:
@@ -124,6 +152,10 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 
 @np.errstate(all="ignore")
 def plot_overlap(fit: Fit, ax: Any) -> Any:
+    if len(fit.estimator.problem.steps) > 1 and len(fit.estimator.problem.groups) == 1:
+        raise DataError(
+            "With several steps, incomplete rows have no one propensity. See plot_weights()."
+        )
     weighting, solutions = propensity_model(fit)
     step, found = weighting.lead.step, chances_of(weighting, solutions)
     pairwise = len(step.groups) > 2 and weighting.lead.likelihoods is None

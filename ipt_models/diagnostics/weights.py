@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..blocks.block import Array, Block, Cell, Frame
 from ..blocks.sums import Largest, Range
-from ..engine.dual import ZERO
+from ..engine.dual import ONE, ZERO
 from ..engine.stage import Solutions, State
 from ..estimation.fit import Fit
 from ..moments.linear import regressors_of_arms
@@ -91,6 +91,12 @@ def chances_of(
     if (chances := weighting.method.propensity(weighting.lead)) is None:
         return None
     step = weighting.lead.step
+    if len(weighting.steps) > 1 and len(step.groups) == 1:
+        # Each step has a chance of its own, and only complete rows have them all.
+        step = replace(step, roles={cell: cell for cell in weighting.problem.arm_of})
+        chances = {"": lambda state: ONE / weighting.weight(state)}
+        if weighting.method.regresses:
+            return None
 
     def values(block: Block) -> Array | None:
         if block.cell not in step.roles or step.propensity.key not in block.arrays:

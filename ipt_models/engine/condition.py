@@ -51,6 +51,10 @@ class Condition(ABC):
     smooth = True
     # Reasons to distrust the standard errors, once `near` has seen the solution.
     doubts: tuple[str, ...] = ()
+    advice = (
+        "They may have no solution, as when a regressor predicts the outcome perfectly or weights "
+        "are negative. Simplify the model, raise maxiter, or start nearer."
+    )
 
     @property
     def n_params(self) -> int:

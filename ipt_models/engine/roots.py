@@ -76,8 +76,7 @@ class FinalEquations:
         raise ConvergenceError(
             f"The moment conditions did not converge in {plural(iteration, 'iteration')}: the "
             f"furthest from zero is {distance:.2g} of its terms' total size, and the parameters "
-            "are still moving. They may have no solution, as when a regressor predicts the outcome "
-            "perfectly or weights are negative. Simplify the model, raise maxiter, or start nearer."
+            f"are still moving. {condition.advice}"
         )
 
     def _search(

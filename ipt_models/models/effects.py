@@ -2,7 +2,7 @@
 
 from typing import Any, Unpack
 
-from ..calls.arguments import ColumnLike, Options, Specified, TableLike
+from ..calls.arguments import Balance, ColumnLike, Options, Specified, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
 from ..calls.model import MomentModel
@@ -73,12 +73,12 @@ def _any_target(method: type[Method]) -> bool:
     return not method.needs_two_groups
 
 
-@Question(_on_everyone, _any_target)
+@Question(_on_everyone, _any_target, stepwise=True)
 def ate(
     formula: Specified,
     data: TableLike = None,
     *,
-    balance: str,
+    balance: Balance,
     treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
@@ -92,8 +92,8 @@ def ate(
 
     Parameters
     ----------
-    balance : str
-        A right-hand formula of the confounders.
+    balance : str or list of str
+        A right-hand formula of the confounders. For dropout, a list with one for each wave.
 
     Examples
     --------
@@ -105,12 +105,12 @@ def ate(
     return MomentModel.of(Call.of("ate", locals()))
 
 
-@Question(_on_one_group)
+@Question(_on_one_group, stepwise=True)
 def att(
     formula: Specified,
     data: TableLike = None,
     *,
-    balance: str,
+    balance: Balance,
     treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
@@ -131,12 +131,12 @@ def att(
     return MomentModel.of(Call.of("att", locals()))
 
 
-@Question(_on_one_group)
+@Question(_on_one_group, stepwise=True)
 def atc(
     formula: Specified,
     data: TableLike = None,
     *,
-    balance: str,
+    balance: Balance,
     treatment: ColumnLike = None,
     treated: Any = None,
     method: str = "ipt",
@@ -155,12 +155,12 @@ def atc(
     return MomentModel.of(Call.of("atc", locals()))
 
 
-@Question(_weighted, _any_target)
+@Question(_weighted, _any_target, stepwise=True)
 def wate(
     formula: Specified,
     data: TableLike = None,
     *,
-    balance: str,
+    balance: Balance,
     target: ColumnLike,
     treatment: ColumnLike = None,
     treated: Any = None,

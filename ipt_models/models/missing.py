@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from ..calls.arguments import Options, Specified, TableLike
+from ..calls.arguments import Balance, Options, Specified, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
 from ..calls.on_arrays import OnArrays
@@ -43,12 +43,12 @@ def _missing_at_random(call: Call) -> Estimator:
 
 
 def _by(name: str) -> Question:
-    return Question(_missing_at_random, lambda method: method.name == name)
+    return Question(_missing_at_random, lambda method: method.name == name, stepwise=True)
 
 
 @_by("ipt")
 def ipt(
-    formula: Specified, data: TableLike = None, *, balance: str, **options: Unpack[Options]
+    formula: Specified, data: TableLike = None, *, balance: Balance, **options: Unpack[Options]
 ) -> "IPT":
     """Inverse probability tilting, for a model with data missing at random.
 
@@ -58,8 +58,9 @@ def ipt(
 
     Parameters
     ----------
-    balance : str
-        A right-hand formula for t, in variables that every row has.
+    balance : str or list of str
+        A right-hand formula for t, in variables that every row has. For dropout, a list with one
+        for each wave.
 
     Examples
     --------
@@ -72,7 +73,7 @@ def ipt(
 
 @_by("ipw")
 def ipw(
-    formula: Specified, data: TableLike = None, *, balance: str, **options: Unpack[Options]
+    formula: Specified, data: TableLike = None, *, balance: Balance, **options: Unpack[Options]
 ) -> "IPW":
     """Inverse probability weighting, with the propensity fitted by maximum likelihood.
 
@@ -89,7 +90,7 @@ def ipw(
 
 @_by("aipw")
 def aipw(
-    formula: Specified, data: TableLike = None, *, balance: str, **options: Unpack[Options]
+    formula: Specified, data: TableLike = None, *, balance: Balance, **options: Unpack[Options]
 ) -> "AIPW":
     """Inverse probability weighting, augmented by a regression of the moments on the balance terms.
 
@@ -106,7 +107,7 @@ def aipw(
 
 @_by("impute")
 def impute(
-    formula: Specified, data: TableLike = None, *, balance: str, **options: Unpack[Options]
+    formula: Specified, data: TableLike = None, *, balance: Balance, **options: Unpack[Options]
 ) -> "Imputation":
     """Linear imputation: the moments' fitted values on the balance terms, averaged over all rows.
 

@@ -20,6 +20,8 @@ class Family:
     # Whether the outcome is categories, and whether their order counts.
     categorical: ClassVar[bool] = False
     ordered: ClassVar[bool] = False
+    # Whether each complete row has an outcome.
+    shows_outcome: ClassVar[bool] = True
     # Whether the outcome may be two columns, of successes and failures.
     takes_trials = False
     takes_offset = True

@@ -108,10 +108,10 @@ class Quantile(Regression):
         origin, used = np.zeros(self.n_params), weight > 0
         regressors = np.concatenate([block[REGRESSORS] for block in blocks])[used]
         outcome = np.concatenate([self.residuals(block, origin) for block in blocks])[used]
-        return _fit_quantile(regressors, outcome, weight[used] / weight[used].mean(), self.level)
+        return fit_quantile(regressors, outcome, weight[used] / weight[used].mean(), self.level)
 
 
-def _fit_quantile(regressors: Array, outcome: Array, weight: Array, level: float) -> Array:
+def fit_quantile(regressors: Array, outcome: Array, weight: Array, level: float) -> Array:
     """A linear program on the rows near a rough fit; the signs of the rest are then verified."""
     params = _rough_fit(regressors, outcome, weight, level)
     residuals = outcome - regressors @ params

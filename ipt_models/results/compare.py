@@ -51,6 +51,11 @@ def compare(results: Mapping[str, Any], *, digits: int = 4, stars: bool = False)
         pairs = [_cells(column.get(name), digits, stars) for column in columns.values()]
         rows += [[str(name), *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
     rows.append(["N", *(map(_rows_used, results.values()))])
+    complete = [
+        f"{r.weights_summary().rows.sum()}" if hasattr(r, "weights_summary") else ""
+        for r in results.values()
+    ]
+    rows += [["Complete rows", *complete]] * any(complete)
     sizes = [getattr(result, "ess", None) for result in results.values()]
     shown = [" / ".join(f"{n:.0f}" for n in s) if isinstance(s, pd.Series) else "" for s in sizes]
     rows += [["Effective size", *shown]] * any(shown)

@@ -10,6 +10,7 @@ import pandas as pd
 from ..blocks.block import Array, Block, Frame
 from ..blocks.products import gram
 from ..diagnostics.balance import balance_table
+from ..diagnostics.patterns import pattern_table
 from ..diagnostics.reliability import SmallSampleCheck, small_sample_check
 from ..diagnostics.stages import stage_table, tilt_statistic
 from ..diagnostics.weights import row_propensity, row_weights, weights_summary
@@ -26,7 +27,7 @@ from .summary import Description, describe
 Test = tuple[float, int] | str
 SMALL = (
     "weights_summary", "balance", "description", "stages", "small_sample", "fourth_moments",
-    "rsquared", "j_test", "tilt_test",
+    "rsquared", "j_test", "tilt_test", "patterns",
 )  # fmt: skip
 PER_ROW = ("weights", "propensity", "influence", "fittedvalues", "resid")
 
@@ -85,6 +86,10 @@ class Figures:
     @cached_property
     def description(self) -> Description:
         return describe(self.fit, self.weights_summary, self.balance)
+
+    @cached_property
+    def patterns(self) -> pd.DataFrame:
+        return pattern_table(self.fit)
 
     @cached_property
     def stages(self) -> pd.DataFrame:
@@ -159,7 +164,8 @@ def has_residuals(estimator: Estimator) -> bool:
     """Not for categories, nor for a difference between arms, which is no row's outcome."""
     shares = getattr(estimator.terms[0].condition, "shares", None)
     differenced = shares and estimator.weighting.method.normalize
-    return estimator.family is not None and not (estimator.family.categorical or differenced)
+    family = estimator.family
+    return family is not None and family.shows_outcome and not (family.categorical or differenced)
 
 
 def _fitted(fit: Fit, residual: bool) -> Frame | None:

@@ -15,6 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..diagnostics.reliability import widening_note
 from ..errors import DataError, check_fraction
+from .assumptions import SensitiveResults
 from .estimates import Estimates
 from .figures import Figures
 from .files import write_whole
@@ -27,7 +28,7 @@ from .undefined import UNDEFINED
 from .weighted import WeightedResults
 
 
-class Results(WeightedResults, PredictingResults, LikelihoodResultsWrapper):
+class Results(WeightedResults, SensitiveResults, PredictingResults, LikelihoodResultsWrapper):
     """The results of any model in this package.
 
     It has what a statsmodels user expects, with the same meaning: ``params``, ``bse``,

@@ -41,15 +41,12 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         counts.append(
             ("Effective sample size" if len(weights) == 1 else f"Eff. size, {arm}", f"{ess:.1f}")
         )
-    tables = (
-        [balance]
-        if len(problem.steps) == 1
-        else [t for _, t in balance.groupby(level=0, sort=False)]
+    stops = np.cumsum(
+        [len(step.arms) * (len(step.balance.basis.names) - 1) for step in problem.steps]
     )
+    tables = np.split(balance.std_diff_after.to_numpy(), stops[:-1])
     imbalance = max(
-        step.target.imbalance(table.std_diff_after.to_numpy().reshape(len(step.arms), -1)).max(
-            initial=0
-        )
+        step.target.imbalance(table.reshape(len(step.arms), -1)).max(initial=0)
         for step, table in zip(problem.steps, tables, strict=True)
     )
     counts.append(("Largest imbalance", f"{imbalance:.2g}"))
@@ -59,15 +56,18 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         notes.append(
             "The weights, their effective size and their balance describe all rows, not the domain."
         )
+    dropped: dict[str, dict[str, None]] = {"balance": {}, "propensity": {}}
     for step in problem.steps:
+        dropped["balance"] |= dict.fromkeys(step.balance.basis.dropped)
         # Under a power series, the propensity's terms may be the balance terms as they were.
-        own = step.propensity is not step.balance and estimator.degree is None
-        for kind, terms in [("balance", step.balance), *[("propensity", step.propensity)] * own]:
-            if dropped := terms.basis.dropped:
-                notes.append(
-                    f"Dropped {step.stage_name(kind)} terms, constant or collinear: "
-                    f"{listing(dropped, 40)}."
-                )
+        if step.propensity is not step.balance and estimator.degree is None:
+            dropped["propensity"] |= dict.fromkeys(step.propensity.basis.dropped)
+    where = " at some step" * (len(problem.steps) > 1)
+    notes += [
+        f"Dropped {kind} terms, constant or collinear{where}: {listing(names, 40)}."
+        for kind, names in dropped.items()
+        if names
+    ]
     for arm, row in weights.iterrows():
         if row.negative:
             notes.append(f"Negative weights: {plural(int(row.negative), f'{arm} row')}.")

@@ -58,6 +58,16 @@ class WeightedResults:
         """Each arm's effective sample size, (Σw)²/Σw²."""
         return self._figures.weights_summary["ess"].copy()
 
+    @property
+    def patterns(self) -> pd.DataFrame:
+        """A row for each step or pattern of gaps, and for an effect each arm.
+
+        It has the incomplete ``rows`` made up for, their ``stand_ins``, and the ``terms`` and
+        ``variables`` balanced. A pattern also has the variables ``missing``, which terms were
+        ``kept``, and the number of rare patterns ``merged`` into it, over all arms.
+        """
+        return self._figures.patterns.copy()
+
     def weights_summary(self) -> pd.DataFrame:
         """For each arm: its rows, effective size, extreme shares, and zero and negative weights.
 

@@ -136,6 +136,8 @@ class Tilt(Balancing):
         intercept = 0.0 if ratio is None else self.link.quantile(1 / (ratio + (not floor)))
         super().__init__(name, aim, intercept=intercept)
         self.floor, self.base, self.offset = ONE if floor else ZERO, base, offset
+        # A known factor of the odds.
+        self.odds_factor: RowFunction = unity
 
     def index(self, state: State) -> Dual:
         offset = self.offset(state)
@@ -151,7 +153,9 @@ class Tilt(Balancing):
     def _floor_and_excess(self, state: State, shift: Dual = ZERO) -> tuple[Dual, Dual]:
         base = self.base(state)
         index = self._live_index(state, base) + shift
-        return base * self.floor, base * index.through(self.link.odds_against)
+        return base * self.floor, base * self.odds_factor(state) * index.through(
+            self.link.odds_against
+        )
 
     def shifted(self, state: State, shift: Dual) -> Dual:
         """The weight of an arm's row, with `shift` added to its index."""

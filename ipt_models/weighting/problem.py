@@ -1,10 +1,10 @@
 """A problem is a list of steps. Each says which rows stand in for which, and on what terms."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,25 @@ class Step:
     after: int = 0
     # What else to try if an arm cannot be balanced.
     advice: str = ""
+    # The arm that it is confined to, if there are others.
+    part: str = ""
+    # Further columns for its row in the table of patterns.
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+    def within(self, arm: Arm) -> "Step":
+        """The step in which an arm's complete rows stand in for its incomplete ones."""
+        roles = {
+            c: Cell(0, role.complete) for c, role in self.roles.items() if role.group == arm.group
+        }
+        part = arm.name * (len(self.arms) > 1)
+        return replace(
+            self,
+            groups=[arm.name],
+            arms=[arm._replace(group=0)],
+            target=Target(),
+            roles=roles,
+            part=part,
+        )
 
     @cached_property
     def tallies(self) -> dict[Cell, Tally]:
@@ -127,7 +146,7 @@ class Step:
         return sum(tally.weight for role, tally in self.tallies.items() if role.group in groups)
 
     def stage_name(self, kind: str, detail: str = "") -> str:
-        details = ", ".join(filter(None, [self.name, detail]))
+        details = ", ".join(filter(None, [self.name, self.part, detail]))
         return f"{kind} ({details})" if details else kind
 
     def has_gaps(self, arm: Arm) -> bool:

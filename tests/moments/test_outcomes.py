@@ -242,3 +242,39 @@ def test_what_has_no_meaning_says_so(data, call):
         with pytest.raises(AttributeError, match="wald_test_terms"):
             sm.stats.anova_lm(*arguments)
     assert all(hasattr(result, name) for name in dir(result) if name[0] != "_")
+
+
+def test_a_name_that_starts_with_a_sign_is_not_arithmetic(data):
+    data["level"] = data.level.map({0: -2, 1: -1, 2: 1})
+    result = im.ate("level ~ d", data, balance="x", family="multinomial").fit()
+    for name in ("-1~d", "1~d"):
+        assert result.t_test(name).effect.item() == pytest.approx(result.params[name])
+
+
+def test_a_multinomial_outcome_takes_its_reference_from_the_formula(data):
+    usual, other = (
+        im.ate(f"{outcome} ~ d", data, balance="x", family="multinomial").fit().params
+        for outcome in ("region", "C(region, Treatment('west'))")
+    )
+    assert other["east~d"] == pytest.approx(-usual["west~d"])
+
+
+def test_a_factor_in_place_of_the_intercept_changes_no_overall_figure(data):
+    usual, full = (
+        im.ipt(f"gappy ~ region + x{tail}", data, balance="z").fit() for tail in ("", " - 1")
+    )
+    for name in ("fvalue", "df_model", "rsquared_adj"):
+        assert getattr(full, name) == pytest.approx(getattr(usual, name))
+    with pytest.raises(im.DataError, match="reference"):
+        full.get_margeff(dummy=True)
+
+
+def test_atexog_is_in_the_treatments_own_codes(data):
+    effects = [
+        im.ate("binary ~ d + x", data.assign(d=data.d + low), balance="x", family="binomial")
+        .fit()
+        .get_margeff(atexog={"d": low})
+        .margeff
+        for low in (0, 1)
+    ]
+    np.testing.assert_allclose(*effects)

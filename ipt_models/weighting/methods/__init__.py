@@ -10,4 +10,4 @@ from .ipw import InverseProbability
 for _method in (Tilting, InverseProbability, Augmented, Imputing, AuxiliaryToStudy):
     register_method(_method)
 
-__all__ = ["METHODS", "InverseProbability"]
+__all__ = ["METHODS", "Imputing", "InverseProbability", "Tilting"]

@@ -1,0 +1,61 @@
+"""Problems of several steps: dropout wave by wave, and patterns of gaps side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..blocks.block import Cell
+from .problem import Problem, Step, Terms
+
+
+class Stratum(NamedTuple):
+    """A wave or a pattern: its terms, and what the table of patterns says of it."""
+
+    name: str
+    terms: Terms
+    facts: Mapping[str, Any] = {}
+    advice: str = ""
+
+
+def by_wave(whole: Step, waves: Sequence[Stratum]) -> Problem:
+    """An incomplete cell's pattern is the number of steps that its rows stayed through."""
+
+    def roles(wave: int) -> dict[Cell, Cell]:
+        return {
+            cell: Cell(cell.group, cell.complete or cell.pattern > wave)
+            for cell in whole.cells
+            if cell.complete or cell.pattern >= wave
+        }
+
+    steps = [_on(whole, waves[0], roles(0))]
+    for number, wave in enumerate(waves[1:], 1):
+        for arm in whole.arms:
+            steps.append(replace(_on(whole, wave, roles(number)).within(arm), after=len(steps)))
+    return Problem(whole, steps)
+
+
+def by_pattern(whole: Step, patterns: Mapping[int, Stratum]) -> Problem:
+    """Within each arm the complete rows stand in for every pattern. Then arms are compared."""
+    complete = {cell: role for cell, role in whole.roles.items() if cell.complete}
+    steps = []
+    for number, pattern in patterns.items():
+        for arm in whole.arms:
+            if (cell := Cell(arm.group, False, number)) in whole.cells:
+                roles = complete | {cell: Cell(arm.group, False)}
+                steps.append(_on(whole, pattern, roles).within(arm))
+    if len(whole.groups) == 1:
+        return Problem(whole, steps, lead=None)
+    last = replace(whole, roles=complete, name="treatment", after=len(steps))
+    return Problem(whole, [*steps, last], lead=len(steps))
+
+
+def _on(whole: Step, stratum: Stratum, roles: Mapping[Cell, Cell]) -> Step:
+    return replace(
+        whole,
+        balance=stratum.terms,
+        propensity=stratum.terms,
+        roles=roles,
+        name=stratum.name,
+        facts=stratum.facts,
+        advice=stratum.advice,
+    )
