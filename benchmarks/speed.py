@@ -57,6 +57,22 @@ def corrections():
     report("att, small_sample, 100,000 clusters", corrected, "cluster", plain)
 
 
+def design_first():
+    data, terms = make_data(MILLION, 20)
+    design = att("~ d", data, balance=terms).fit()
+    jobs = {
+        "tolerance=0.02": ours(att, "y ~ d", data, terms, tolerance=0.02),
+        "bounds=(0.2, 5)": ours(att, "y ~ d", data, terms, bounds=(0.2, 5)),
+        "with_outcome": lambda: design.with_outcome("y ~ d"),
+    }
+    (*seconds, exact), (*_, reused, direct) = race(
+        *jobs.values(), ours(att, "y ~ d", data, terms), rounds=7
+    )
+    np.testing.assert_allclose([reused.params, reused.bse], [direct.params, direct.bse])
+    for work, each, goal in zip(jobs, seconds, (3, 3, 0.5), strict=True):
+        report(f"att, {work}, 1,000,000 × 20", each, "the exact fit", exact, goal)
+
+
 def stacked_equations():
     data, terms = make_data(100_000, 20)
     t, d, y = (
@@ -161,4 +177,13 @@ def other_work():
 if __name__ == "__main__":
     # smf.logit cannot parse 500 terms within the usual limit.
     sys.setrecursionlimit(5000)
-    run(__doc__, million_rows, corrections, stacked_equations, small_fits, growth, other_work)
+    run(
+        __doc__,
+        million_rows,
+        corrections,
+        design_first,
+        stacked_equations,
+        small_fits,
+        growth,
+        other_work,
+    )

@@ -1,6 +1,6 @@
 """The package's errors, and helpers that word them."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
@@ -26,6 +26,8 @@ class OverlapError(ValueError):
         A smallest set of balance terms that cannot be balanced together.
     arm : str
         The arm that cannot be balanced.
+    tolerance : float or None
+        A little more than the least ``tolerance=`` that works in every arm, if any does.
 
     Examples
     --------
@@ -40,6 +42,7 @@ class OverlapError(ValueError):
         super().__init__(message)
         self.terms = list(terms)
         self.arm = arm
+        self.tolerance: float | None = None
 
 
 class ConvergenceError(RuntimeError):
@@ -53,9 +56,9 @@ class ConvergenceError(RuntimeError):
     """
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[Any], most: int = 8, show: Callable[[Any], str] = repr) -> str:
     """Quote the first few items."""
-    shown = [repr(item) for item in items]
+    shown = [show(item) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 

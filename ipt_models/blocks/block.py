@@ -1,5 +1,6 @@
 """The two units of data: a part of the user's frame, and a block of arrays built from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -39,6 +40,12 @@ class Cell(NamedTuple):
     pattern: int = 0
 
 
+class SameRow(NamedTuple):
+    """Takes the place of an array's name, for a design that depends only on the count of rows."""
+
+    design: Callable[[int], Any]
+
+
 @dataclass(slots=True)
 class Block:
     """Rows of one cell. Indicators such as the papers' D are therefore constants, not masks.
@@ -56,7 +63,9 @@ class Block:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: "str | SameRow") -> Any:
+        if isinstance(name, SameRow):
+            return name.design(len(self))
         return np.ones((len(self), 1)) if name == CONSTANT else self.arrays[name]
 
     def holding(self, **arrays: Any) -> "Block":

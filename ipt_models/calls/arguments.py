@@ -47,6 +47,19 @@ class Options(TypedDict, total=False):
         'every row of a step has, or all under ``"patterns"``. Never an effect\'s outcome '
         "or treatment.",
     ]
+    by: Annotated[ColumnLike, "column", "A factor, each of whose levels is balanced separately."]
+    tolerance: Annotated[
+        Any,
+        "float or dict",
+        "The imbalance allowed, in the standard deviations of ``balance_table``. A dict gives it "
+        "by term, and the other terms balance exactly.",
+    ]
+    bounds: Annotated[
+        Any,
+        "(low, high)",
+        "Limits on final over sampling weight, once both have the same total in the arm. None "
+        "leaves a side open.",
+    ]
     family: Annotated[
         Any,
         "str or statsmodels family",
@@ -99,7 +112,8 @@ class Named(TypedDict):
     formula: Annotated[
         Specified,
         "str or Moment",
-        "The model. A row is complete when all its variables are present.",
+        "The model. A row is complete when all its variables are present. With no outcome, as "
+        'in ``"~ treat"``, only the weights are fitted.',
     ]
     data: Annotated[
         TableLike,

@@ -11,10 +11,12 @@ from ..blocks.sums import Range
 from ..data.bases import find_bases, to_bases
 from ..data.basis import Basis
 from ..data.dataset import Dataset
+from ..data.layout import GROUPS
 from ..errors import DataError, listing
 from ..estimation.estimator import Estimator
 from ..moments.linear import EXPOSURE, INSTRUMENTS, REGRESSORS, Share, with_exposure
 from ..moments.user import SeparableMoment
+from ..weighting.leeway import refuse_unknown_terms
 from ..weighting.problem import (
     BALANCE,
     EMPHASIS,
@@ -56,30 +58,55 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         if key in dataset.designs
         for level in dataset.unrepresented_levels(key)
     ]
-    if rows is None and call["degree"] is None:
-        dataset.hold_as_codes(
-            key for key in dataset.designs if key in (*reader.plan.keys, PROPENSITY)
-        )
-    rows = rows or dataset.rows(dataset.designs)
-    expansion = None
+    earlier, call.earlier, expansion = call.earlier, None, None
+    if rows is not None or earlier is None or not _has_same_weights(reader, earlier.estimator):
+        earlier = None
+    if earlier is not None:
+        own = [key for key, given in dataset.inputs.items() if given.of_model]
+        kept = [*reader.plan.keys, PROPENSITY, KNOWN, EMPHASIS]
+        rows = dataset.refill(earlier.estimator.rows.blocks("Reuse"), kept, own)
+        columns = {key: names for key, names in reader.columns.items() if key in own}
+    else:
+        if rows is None and call["degree"] is None:
+            # A tolerance needs each level's own coefficient.
+            keys = (key for key in dataset.designs if key in (*reader.plan.keys, PROPENSITY))
+            dataset.hold_as_codes(keys, absorb=method.tolerance is None)
+        rows, columns = rows or dataset.rows(dataset.designs), reader.columns
     if call["degree"] is not None:
         expansion = Expansion(rows, dataset.designs[BALANCE], call["degree"])
         rows = expansion.rows
-    cells, bases = _survey(reader, rows, asked)
+    cells, bases = _survey(reader, rows, columns, asked)
     if lost:
         raise DataError(
             f"The levels {listing(lost)} occur only in incomplete rows, so their coefficients "
             "cannot be estimated. Merge them with other levels."
         )
     rows = to_bases(rows.map(with_exposure) if EXPOSURE in dataset.designs else rows, bases)
-    problem = reader.plan.problem(
-        _whole(reader, asked, cells, bases), lambda key: _terms(reader, key, bases)
+    problem = (
+        earlier.estimator.problem
+        if earlier
+        else reader.plan.problem(
+            _whole(reader, asked, cells, bases), lambda key: _terms(reader, key, bases)
+        )
     )
     condition, names, title = choose_condition(reader, rows, bases, asked.shares)
     if expansion is not None:
         rows, problem = expansion.apply(rows, problem, method, condition, dataset.notes)
 
+    known = [
+        name
+        for step in problem.steps
+        for name in (*step.balance.basis.names[1:], *step.balance.spans)
+    ]
+    refuse_unknown_terms(
+        method.tolerance, [name for name in dict.fromkeys(known) if name != "Intercept"]
+    )
     weighting = Weighting(problem, method)
+    if method.bounds and len(weighting.leaders) > 1 and weighting.lead.likelihoods:
+        raise DataError(
+            'bounds= and by= go together only for method="ipt" or "impute", and a target '
+            'other than "overlap".'
+        )
     if weighting.lead.step.after and weighting.lead.likelihoods:
         raise DataError(
             'An effect with missing="patterns" needs method="ipt" or "impute", and a target other '
@@ -101,12 +128,39 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
     if method.uses_link:
         labels["Link"] = "known propensity" if method.known else method.link.name
     terms = final_terms(condition, rows, weighting)
-    estimator = Estimator(dataset, rows, weighting, terms, names, labels, reader.family)
+    if method.tolerance is not None:
+        labels["Tolerance"] = (
+            f"{method.tolerance:g}" if isinstance(method.tolerance, float) else "by term"
+        )
+    if method.bounds:
+        labels["Bounds"] = str(method.bounds)
+    estimator = Estimator(
+        dataset, rows, weighting, terms, names, labels, reader.family if names else None
+    )
+    estimator.settled = earlier.settled if earlier else None
     if expansion is not None:
         estimator.degree, estimator.criterion = expansion.degree, expansion.criterion
         labels["Series degree"] = str(estimator.degree)
     call.scope.release()
     return estimator
+
+
+def _has_same_weights(reader: Reader, earlier: Estimator) -> bool:
+    """Whether another outcome model leaves every row in its cell, and every term as it was."""
+    call, new, old = reader.call, reader.dataset, earlier.dataset
+    varies = (
+        call["products"] or call["degree"] is not None or QUESTIONS[call.function].needs_outcome
+    )
+    domains = any(sample.domain for each in (new, old) for sample in each.layout.samples)
+    groups = [
+        list(each.designs[GROUPS].levels.values()) for each in (new, old) if GROUPS in each.designs
+    ]
+    return (
+        new.source.in_memory
+        and not (varies or domains)
+        and (new.gaps, new.incomplete) == (old.gaps, old.incomplete)
+        and groups[:1] == groups[1:]
+    )
 
 
 def _point_to_patterns(dataset: Dataset) -> None:
@@ -141,11 +195,11 @@ def _terms(reader: Reader, key: str, bases: Mapping[str, Basis]) -> Terms:
     design = reader.dataset.designs[key]
     spare = len(bases[key].names) - len(design.names)
     implied = {name: np.pad(mix, (0, spare)) for name, mix in design.reference_columns().items()}
-    return Terms(key, bases[key], implied, design.levels)
+    return Terms(key, bases[key], implied, design.levels, design.coding.spans)
 
 
 def _survey(
-    reader: Reader, rows: Rows, asked: Comparison
+    reader: Reader, rows: Rows, columns: Mapping[str, list[str]], asked: Comparison
 ) -> tuple[dict[Cell, Tally], dict[str, Basis]]:
     """One pass for the size of each cell and the spread of each matrix."""
 
@@ -155,7 +209,7 @@ def _survey(
         }
         return {block.cell: (len(block), block.weight.sum(), len(block) * block.inside)}, extents
 
-    bases, (tallies, extents) = find_bases(rows, reader.columns, look, reader.dataset.storage)
+    bases, (tallies, extents) = find_bases(rows, columns, look, reader.dataset.storage)
     cells = {cell: Tally(*tallies[cell]) for cell in sorted(tallies)}
     for arm in asked.arms:
         if not (own := [tally for cell, tally in cells.items() if cell[:2] == arm.role[:2]]):

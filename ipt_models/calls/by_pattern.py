@@ -1,6 +1,6 @@
 """`missing="patterns"`: which patterns of gaps get a step, and on which terms."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,9 +28,9 @@ FEWEST_ROWS, LEAST_SHARE = 30, 0.02
 # Each is tried if the one before cannot be balanced.
 FALLBACKS = ("all", "no added products", "no interactions", "no gappy variables", "constant only")
 ASSUMPTION = (
-    "Given what a pattern shows, the rest is assumed to be distributed as in the complete rows. "
-    "That holds if gaps depend only on variables that every row has, but does not follow from "
-    "missing at random. See the result's patterns."
+    "Given the balance terms that a pattern shows, the rest is assumed to be distributed as in the "
+    "complete rows. That holds if gaps depend only on balanced variables that every row has{}, but "
+    "does not follow from missing at random. See the result's patterns."
 )
 
 
@@ -93,13 +93,13 @@ class ByPattern(Plan):
         for number, (bits, members) in enumerate(merged.items()):
             lacks = [label for place, label in enumerate(gappy) if bits >> place & 1]
             linear = _without(formula, lacks)
-            first_order = _only(linear, (term for term in linear.terms if len(term) < 2))
+            first_order = linear.only(term for term in linear.terms if len(term) < 2)
             choices = [
                 linear,
                 linear,
                 first_order,
                 _without(first_order, gappy),
-                _only(linear, [()]),
+                linear.only([()]),
             ]
             others = [counts[each] for each in members if each != bits]
             rows, key = sum(counts[each] for each in members), f"{BALANCE} of {number}"
@@ -108,7 +108,14 @@ class ByPattern(Plan):
             dataset.revise(key, linear)
         self.keys += list(self.patterns)
         self.labels = {"Patterns of gaps": str(len(merged))}
-        dataset.notes.add(ASSUMPTION)
+        dataset.notes.add(
+            ASSUMPTION.format(", and so not on the outcome" * (GROUPS in dataset.inputs))
+        )
+        if not gappy:
+            dataset.notes.add(
+                'No balance variable has gaps, so missing="patterns" changes nothing. Add such '
+                "variables to balance, or pass products=True."
+            )
 
     def after_learning(self, dataset: Dataset, kinds: Kinds) -> None:
         names = self.added.get(BALANCE, [])
@@ -174,8 +181,8 @@ class ByPattern(Plan):
             lost = [":".join(term) for term in each.choices[1].terms if term not in kept]
             notes.warn(
                 f"The complete rows cannot match the {plural(each.rows, 'row')} of {each.name} on "
-                f"all its terms, so {listing(lost, 20)} are not balanced for it. That can bias the "
-                "estimates."
+                "all its terms, which can bias the estimates. Left unbalanced: "
+                f"{listing(lost, 20)}."
             )
 
     def problem(self, whole: Step, terms: Callable[[str], Terms]) -> Problem:
@@ -183,7 +190,7 @@ class ByPattern(Plan):
         for key, each in self.patterns.items():
             lacks = ", ".join(map(str, each.lacks))
             facts = {
-                "missing": lacks,
+                "missing": lacks or "(not a balance variable)",
                 "kept": FALLBACKS[each.choice],
                 "merged": each.merged,
             }
@@ -192,14 +199,9 @@ class ByPattern(Plan):
         return by_pattern(whole, strata) if strata else Problem.of(whole)
 
 
-def _only(formula: Formula, terms: Iterable[tuple[str, ...]]) -> Formula:
-    kept = tuple(terms)
-    return Formula(kept, {name: formula.factors[name] for term in kept for name in term})
-
-
 def _without(formula: Formula, labels: Collection[Any]) -> Formula:
     lost = {name for name, factor in formula.factors.items() if set(factor.needs) & set(labels)}
-    return _only(formula, filter(lost.isdisjoint, formula.terms))
+    return formula.only(filter(lost.isdisjoint, formula.terms))
 
 
 def _effective_size(step: Step, rows: Rows) -> float:

@@ -10,6 +10,8 @@ from ..blocks.block import Frame
 from ..data.samples import as_frame
 from ..data.scope import Scope
 from ..errors import DataError, check_choice, check_count, check_keywords
+from ..estimation.fit import Fit
+from ..weighting.leeway import as_bounds, as_tolerance
 from ..weighting.links import as_link
 from ..weighting.method import Method
 from ..weighting.methods import METHODS
@@ -31,6 +33,8 @@ class Call:
     labels: list[list[ColumnLike]] = field(default_factory=list)
     # For a call that was saved, the format whose rules for reading inputs it followed.
     format: int | None = None
+    # Until the call has been read: a fit of the same design, whose weights may serve again.
+    earlier: Fit | None = None
 
     @classmethod
     def of(cls, function: str, given: Mapping[str, Any]) -> "Call":
@@ -69,10 +73,19 @@ class Call:
         for argument in (given for given in self.arguments if self[given] is not None):
             takers = [each.name for each in METHODS.values() if argument in each.arguments]
             if takers and name not in takers:
-                raise DataError(f"{argument}= applies to {' and '.join(takers)}, not to {name}.")
+                raise DataError(
+                    f"{argument}= applies to "
+                    f"{', '.join(takers[:-1])}{' and ' * (len(takers) > 1)}{takers[-1]}, not to "
+                    f"{name}."
+                )
         self.exclude("known_propensity", "propensity")
+        self.exclude("tolerance", "known_propensity")
+        self.exclude("by", "degree")
+        if kind.regresses and kind.uses_link:
+            self.exclude("tolerance", "propensity")
         if isinstance(self["degree"], str):
             check_choice("degree", self["degree"], ["auto"])
+            self.exclude("degree", "tolerance", "bounds")
             if kind.degree_rule is None:
                 ruled = " and ".join(each.name for each in METHODS.values() if each.degree_rule)
                 raise DataError(f'degree="auto" has rules for {ruled} only. Give {name} a number.')
@@ -86,6 +99,8 @@ class Call:
             check_choice("variant", self["variant"], VARIANTS),
             known="known_propensity" in self.arguments,
             normalize=bool(self["normalize"]),
+            tolerance=as_tolerance(self["tolerance"]),
+            bounds=as_bounds(self["bounds"]),
         )
 
     def exclude(self, argument: str, *others: str) -> None:

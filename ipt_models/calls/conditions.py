@@ -16,6 +16,7 @@ from ..moments.linear import (
     TargetFit,
     regressors_of_arms,
 )
+from ..moments.nothing import NoMoments, NoOutcome
 from ..weighting.balancing import in_domain
 from ..weighting.weighting import Weighting
 from .reader import Reader
@@ -28,6 +29,8 @@ def choose_condition(
     if (family := reader.family) is None:
         moment = reader.call.formula
         return Custom(moment, rows), list(moment.start), type(moment).__name__
+    if isinstance(family, NoOutcome):
+        return NoMoments(), [], "None; weights only"
     regressors, instruments = bases[REGRESSORS], bases.get(INSTRUMENTS)
     regressors.refuse_collinear("regressors")
     if not (names := family.names(regressors.names)):
@@ -51,7 +54,7 @@ def choose_condition(
 
 def final_terms(condition: Condition, rows: Rows, weighting: Weighting) -> list[Term]:
     """Without `normalize`, they divide each arm's total by the target's."""
-    if weighting.method.normalize:
+    if weighting.method.normalize or not condition.n_moments:
         return [Term(weighting.model_weight, condition)]
     plain = isinstance(condition, Linear) and not (condition.instrumented or condition.shares)
     each = regressors_of_arms(rows) if plain else None

@@ -223,7 +223,7 @@ def _title(labels: Any) -> str:
 def _refuse_absent(
     name: str, absent: list[Any], levels: list[list[Any]], omitted: Mapping[Any, str]
 ) -> None:
-    titles = ", ".join(map(_title, absent[:8]))
+    titles = listing(absent, show=_title)
     for labels in absent:
         for way, (label, known) in enumerate(zip(labels, levels, strict=True)):
             unstated = [known[cell[way]] for cell in omitted]
@@ -236,7 +236,7 @@ def _refuse_absent(
                     )
     raise OverlapError(
         f"The sample has no row with {name} in {titles}, so no weights reach that share. "
-        + f"Its levels are {listing(map(shown, levels[0]))}. " * (len(levels) == 1)
+        + f"Its levels are {listing(levels[0], show=quoted)}. " * (len(levels) == 1)
         + "Merge the level with another.",
         [f"{name}[{', '.join(map(shown, labels))}]" for labels in absent],
         "complete",
@@ -253,7 +253,7 @@ def _as_shares(
     name: str, figures: Shares, omitted: Mapping[tuple[int, ...], str], notes: Notes
 ) -> tuple[Shares, float | None]:
     """Shares that sum to one, and the population's size if the figures were counts."""
-    values, lacking = list(figures.values()), ", ".join(list(omitted.values())[:8])
+    values, lacking = list(figures.values()), listing(omitted.values(), show=str)
     total = sum(values)
     whole = next((w for w in (1, 100) if values and abs(total - w) <= _rounding(values, w)), None)
     if omitted:
@@ -268,7 +268,7 @@ def _as_shares(
             f"The targets for {name} leave out "
             f"{lacking}, which gets the remaining share, {round(rest, 12):.3g}."
         )
-        if rest < 0.005 and whole == 1:
+        if rest < min(0.005, 0.1 / len(values)) and whole == 1:
             notes.warn(
                 f"{text} Its rows then get next to no weight. Give it a target to settle it."
             )
@@ -322,7 +322,9 @@ def refuse_inconsistent(goal: Array, basis: Basis, arm: str) -> None:
             raise OverlapError(
                 f"The {arm} rows cannot be weighted to represent the target: among them "
                 f"{basis.names[j]!r} {cause}, which makes its mean {implied[j]:.7g} and not the "
-                f"target {goal[j]:.7g}. Drop the term, or correct its target.",
+                f"target {goal[j]:.7g}. Drop the term, or correct its target."
+                + " If these are nested factors whose shares were rounded, keep only the finer."
+                * (len(others) > 3),
                 [*others, basis.names[j]],
                 arm,
             )

@@ -27,6 +27,7 @@ from ..results.statsmodels_wrapper import Results
 from .call import Call
 from .dependence import given_labels, labelled_rows
 from .metadata import ModelData
+from .outcome_swap import with_outcome
 from .questions import QUESTIONS
 
 
@@ -59,7 +60,11 @@ class MomentModel(Model):
 
     def _adopt(self, call: Call) -> None:
         estimator = self.estimator = QUESTIONS[call.function].pose(call)
-        dataset, predictor, outcome = estimator.dataset, None, "moments"
+        dataset, predictor, outcome = (
+            estimator.dataset,
+            None,
+            "moments" if estimator.names else "none",
+        )
         estimator.passes = dataset.source.passes
         if estimator.family is not None:
             given = dataset.inputs[REGRESSORS]
@@ -131,6 +136,13 @@ class MomentModel(Model):
             return frame
         inside = table.layout.inside(Part(number, table.samples[number].frame))
         return frame if inside is None else frame[inside]
+
+    def _with_outcome(
+        self, fit: Fit, formula: Any, data: Any, options: Mapping[str, Any], scope: Scope
+    ) -> Self:
+        """For `Results.with_outcome`, which cannot import what builds a model."""
+        assert self.call is not None
+        return self.of(with_outcome(self.call, fit, formula, data, options, scope))
 
     def without_data(self, rows: int) -> Self:
         bare = copy(self)
@@ -241,7 +253,7 @@ class MomentModel(Model):
     ) -> Array:
         """The mean for each row of a design matrix, at any `params`."""
         if self.predictor is None:
-            raise DataError("A model given by a moment function has nothing to predict.")
+            raise DataError("A model with no formula for its outcome has nothing to predict.")
         given = {OFFSET: offset, EXPOSURE: exposure}
         exog, given = self.own_rows(given) if exog is None else (exog, given)
         new = self.predictor.rows_of(exog, False, given, Scope({}))

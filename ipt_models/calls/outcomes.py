@@ -13,16 +13,25 @@ from ..errors import DataError, check_fraction, listing
 from ..moments.families import as_family
 from ..moments.family import Family
 from ..moments.glm import link_name
+from ..moments.nothing import NoOutcome
 from ..moments.quantile import QuantileFamily
 from ..moments.user import Moment, SeparableMoment
 from ..notes import Notes
 from .call import Call
+from .questions import QUESTIONS
 
 MOST_CATEGORIES = 50
 
 
 def choose_family(call: Call) -> Family | None:
     """None for a moment function."""
+    if isinstance(call.formula, str) and call.formula.lstrip().startswith("~"):
+        if QUESTIONS[call.function].needs_outcome:
+            raise DataError(f"{call.function}() needs an outcome before the ~.")
+        for argument in ("family", "offset", "exposure", "instruments", "quantile"):
+            if call[argument] is not None:
+                raise DataError(f"{argument}= needs an outcome. Pass it to with_outcome().")
+        return NoOutcome()
     if isinstance(call.formula, Moment | SeparableMoment):
         for argument in ("family", "offset", "exposure", "instruments", "quantile"):
             if call[argument] is not None:

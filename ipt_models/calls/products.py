@@ -15,7 +15,7 @@ from ..data.design import factor_values
 from ..data.formula import Factor, Formula, union
 from ..data.layout import GROUPS
 from ..errors import DataError
-from ..moments.linear import INSTRUMENTS, OUTCOME, REGRESSORS
+from ..moments.linear import EXPOSURE, INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS
 
 
 def model_variables(dataset: Dataset, unknown: Collection[Any]) -> dict[str, Factor]:
@@ -24,13 +24,18 @@ def model_variables(dataset: Dataset, unknown: Collection[Any]) -> dict[str, Fac
     if REGRESSORS not in inputs:
         raise DataError("products=True needs a formula, whose variables it multiplies.")
     barred = (
-        [*inputs[GROUPS].formula.labels, *inputs[OUTCOME].formula.labels]
+        [
+            label
+            for key in (GROUPS, OUTCOME)
+            if key in inputs
+            for label in inputs[key].formula.labels
+        ]
         if GROUPS in inputs
         else []
     )
     return {
         name: replace(factor, role="value" if factor.role == "outcome" else factor.role)
-        for key in (OUTCOME, REGRESSORS, INSTRUMENTS)
+        for key in (OUTCOME, REGRESSORS, INSTRUMENTS, OFFSET, EXPOSURE)
         if key in inputs
         for name, factor in inputs[key].formula.factors.items()
         if set(factor.needs).isdisjoint(unknown) and set(factor.labels).isdisjoint(barred)

@@ -30,9 +30,12 @@ class Question:
     # Whether it can make up for incomplete rows in steps: by wave, or by pattern.
     stepwise: bool = False
 
+    # Whether the rows or their weights are formed from the outcome.
+    needs_outcome: bool = False
+
     @property
     def refused(self) -> list[str]:
-        return [*self.without, *["products"] * (not self.stepwise)]
+        return [*self.without, *["products", "by"] * (not self.stepwise)]
 
     @property
     def methods(self) -> list[str]:

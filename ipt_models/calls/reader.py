@@ -16,7 +16,7 @@ from ..data.formula import Columns, Factor, Formula, parse_model, parse_terms, u
 from ..data.habits import refuse_unquoted_names, vanishing_powers
 from ..data.labelled import as_numbers
 from ..data.labels import per_sample
-from ..data.layout import GROUPS, Input, Layout, SampleLayout
+from ..data.layout import BY, GROUPS, Input, Layout, SampleLayout
 from ..data.samples import Sample, as_frame
 from ..data.subsets import take_subset
 from ..errors import DataError, check_choice
@@ -25,6 +25,7 @@ from ..notes import Notes
 from ..weighting.method import Method
 from ..weighting.problem import BALANCE, KNOWN, PROPENSITY
 from .arguments import ColumnLike
+from .by_level import ByLevel
 from .by_pattern import ByPattern
 from .call import Call
 from .outcomes import choose_family, outcome_design
@@ -141,6 +142,10 @@ class Reader:
                     c for c in sample.frame.columns if c not in sample.added
                 ]
             return
+        if not self.family.shows_outcome:
+            regressors = self._formula("The formula", self.call.formula, where, constant=False)
+            self.inputs[REGRESSORS] = Input(regressors, optional=where, of_model=True)
+            return
         outcome, regressors = self._sides(where, outcome_in or where)
         self.inputs[OUTCOME] = Input(outcome, optional=outcome_in or where, of_model=True)
         self.inputs[REGRESSORS] = Input(regressors, optional=where, of_model=True)
@@ -198,6 +203,8 @@ class Reader:
             self.plan = Dropout(self.plan.products, later)
         elif self.call["missing"] == "patterns":
             self.plan = ByPattern(self.plan.products)
+        elif self.call["by"] is not None:
+            self.plan = ByLevel(self.plan.products, self.factor(0, "by", self.call["by"]))
         self.plan.add_inputs(self.inputs, self.layouts[0])
         if self.method.known:
             self.inputs[KNOWN] = Input(
@@ -221,7 +228,7 @@ class Reader:
         for key in (key for key in self.inputs if key not in self.plan.keys):
             self._design(key)
         self.plan.after_learning(self.dataset, self.kinds)
-        for key in self.plan.keys:
+        for key in (key for key in self.plan.keys if key in self.inputs):
             self._design(key)
         return self.dataset
 
@@ -232,7 +239,7 @@ class Reader:
 
     def _design(self, key: str) -> None:
         formula, kinds = self.inputs[key].formula, self.kinds[key]
-        if key == GROUPS:
+        if key in (GROUPS, BY):
             levels = {name: kind.levels or [] for name, kind in kinds.items()}
             design = Design(formula.factors, levels, Coding([], {}, []))
         elif key == OUTCOME and self.family is not None:
@@ -271,11 +278,9 @@ def _check_steps(call: Call, method: Method, argument: str) -> None:
         )
     if method.needs_two_groups:
         raise DataError(f'{argument} does not go with method={method.name!r}. Use "ipt".')
-    for other in ("propensity", "known_propensity", "degree"):
+    for other in ("propensity", "known_propensity", "degree", "by", "bounds"):
         if call[other] is not None:
-            raise DataError(
-                f"{argument} gives each step its own terms, so {other}= does not apply."
-            )
+            raise DataError(f"{argument} weights in several steps, so {other}= does not apply.")
 
 
 def _samples(call: Call, notes: Notes) -> list[Sample]:

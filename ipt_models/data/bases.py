@@ -215,11 +215,35 @@ def _absorbing(rows: Rows, key: str, names: list[str], storage: Storage, inner: 
         on_inner = np.linalg.solve(mix.T @ within @ mix, mix.T @ within) @ inner.loadings
         on_inner[:, columns] = mix.T @ inner.loadings[:, columns]
         on_levels = means @ (inner.loadings - mix @ on_inner)
+        _refuse_if_not_determined(rows, key, inner, inner.loadings - mix @ on_inner, means, storage)
         on_levels[:, columns] = 0
         on_levels[np.abs(on_levels) < 1e-9 * spread] = 0
         inner = inner.within(mix, columns, on_inner)
     assert storage.absorbed is not None and storage.span is not None
     return AbsorbedBasis.of(names, storage.absorbed, storage.span, inner, shares, on_levels, spread)
+
+
+def _refuse_if_not_determined(
+    rows: Rows, key: str, inner: Basis, rest: Array, means: Array, storage: Storage
+) -> None:
+    """Cross-products cannot tell a term that barely varies within levels from one that does not,
+    so one mix of what is `rest` of the terms is checked on the rows."""
+    live = inner.spread > 0
+    mix = rest[:, live] @ (np.cos(np.arange(live.sum())) / inner.spread[live])
+    by_level = np.append(means @ mix, 0)
+
+    def squares(block: Block) -> Any:
+        if key not in block.arrays:
+            return None
+        left = inner.express(block[key].inner) @ mix - by_level[block[key].codes]
+        return block.weight @ left**2, block.weight.sum()
+
+    total, weight = rows.total(squares)
+    if total / weight > (10 * COLLINEAR) ** 2 * live.sum():
+        raise DataError(
+            f"A balance term varies within the levels of {storage.absorbed}, but too little "
+            "beside its spread between them. Subtract its mean in each level first."
+        )
 
 
 def _by_products(

@@ -245,5 +245,6 @@ def refuse_if_large(sizes: Mapping[str, int], slack: int = 1) -> None:
         raise DataError(
             f"The formula has {total:,} columns, of which {sizes[largest]:,} come from the term "
             f"{largest!r}; at most {MOST_TERMS:,} are supported, beside one factor of up to "
-            f"{MOST_LEVELS:,} levels among the balance terms. Merge levels or drop the term."
+            f"{MOST_LEVELS:,} levels among the balance terms, and not under degree= or "
+            "tolerance=. Merge levels, or make one column of the cells of several factors."
         )

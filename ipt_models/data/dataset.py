@@ -1,11 +1,12 @@
 """A call's samples and formulas, and the passes that turn them into blocks."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 from ..blocks.block import Array, Block, Part
+from ..blocks.local import LocalRows, LocalSource
 from ..blocks.rows import Rows, Source
 from ..blocks.sums import add
 from ..errors import DataError, listing, plural
@@ -141,6 +142,11 @@ class Dataset:
         if not census["rows"]:
             raise DataError(f"There are 0 rows in {sample.title}.")
         if census["required"] and self.missing != "drop":
+            if self.missing == "patterns":
+                raise DataError(
+                    f"Patterns cannot make up for the gaps in {listing(census['required'])}. Fill "
+                    "them in, or leave those rows out with subset=."
+                )
             fillable = self._strict.isdisjoint(census["required"])
             raise gap_error(census["required"], sample.title, fillable)
         zero, dropped = census["rows"] - census["weighted"], census["weighted"] - census["used"]
@@ -246,11 +252,13 @@ class Dataset:
             if level not in design.levels[name]
         ]
 
-    def hold_as_codes(self, keys: Iterable[str]) -> None:
+    def hold_as_codes(self, keys: Iterable[str], absorb: bool) -> None:
         for key in keys:
             design = self.designs[key]
             gaps = any(factor.role == "gap" for factor in design.factors.values())
-            self.storage[key] = Storage.of(design.coding.products, design.widths, self.used, gaps)
+            self.storage[key] = Storage.of(
+                design.coding.products, design.widths, self.used, gaps, absorb
+            )
 
     def rows(self, designs: Mapping[str, Design]) -> Rows:
         layout, inputs, means = self.layout, self.inputs, self.mean_weights
@@ -260,6 +268,33 @@ class Dataset:
         return self.source.rows(
             lambda p: layout.split(p, inputs, designs, means, storage), self.columns
         )
+
+    def with_gaps(self, labels: Sequence[Any]) -> list[Any]:
+        """Those of these columns that some row in use lacks."""
+        layout = self.layout
+
+        def look(part: Part) -> dict[Any, int]:
+            used = layout.used(part)
+            return {c: count(part, used) - count(part, present(part, [c], used)) for c in labels}
+
+        found = self.source.total(look, self.columns.union(labels))
+        return [label for label in labels if found[label]]
+
+    def refill(self, blocks: list[Block], kept: Collection[str], keys: Collection[str]) -> Rows:
+        """An earlier reading's blocks of the same rows, with their arrays `kept` and these new
+        ones."""
+        assert isinstance(self.source, LocalSource)
+        designs = {key: self.designs[key] for key in keys}
+
+        def reader(part: Part) -> Any:
+            fill = self.layout.filler(part, self.inputs, designs, {})
+            return lambda b: replace(
+                b,
+                arrays={k: b[k] for k in kept if k in b.arrays}
+                | fill(b.cell, b.inside, b.positions),
+            )
+
+        return LocalRows(self.source, blocks).attach(reader, ())
 
     def attach(
         self, rows: Rows, key: str, formula: Formula, samples: Sequence[int]

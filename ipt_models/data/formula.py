@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -73,6 +74,10 @@ class Formula:
     def of(cls, *factors: Factor, intercept: bool = False) -> "Formula":
         terms = ((),) * intercept + tuple((factor.name,) for factor in factors)
         return cls(terms, {factor.name: factor for factor in factors})
+
+    def only(self, terms: Iterable[tuple[str, ...]]) -> "Formula":
+        kept = tuple(terms)
+        return Formula(kept, {name: self.factors[name] for term in kept for name in term})
 
     @property
     def labels(self) -> list[Any]:

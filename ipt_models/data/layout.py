@@ -17,7 +17,8 @@ from .formula import Factor, Formula
 from .patterns import Patterns
 from .pieces import Storage
 
-GROUPS = "groups"
+# The inputs that sort rows into cells, and have no array.
+GROUPS, BY = "groups", "by"
 FRAME = "frame"
 # Large enough to hide Python's overhead, small enough to stay in cache.
 BLOCK_VALUES = 700_000
@@ -157,6 +158,33 @@ class Layout:
 
         return select
 
+    def filler(
+        self,
+        part: Part,
+        inputs: Mapping[str, Input],
+        designs: Mapping[str, Design],
+        storage: Mapping[str, Storage | None],
+    ) -> Callable[[Cell, bool, Array], dict[str, Any]]:
+        """From a block's cell, whether it is in the domain, and its positions, to its arrays."""
+        fillers: dict[str, Filler] = {}
+        for key, design in designs.items():
+            if key not in (GROUPS, BY) and count(
+                part, (chosen := self.selector(inputs[key])(part)).needed
+            ):
+                fillers[key] = design.filler(part, chosen, key, storage.get(key))
+        if (handed := self.samples[part.sample].handed) is not None:
+            fillers[FRAME] = tidy_frame(part, handed).take
+        only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
+        only_inside = {key for key in inputs if inputs[key].of_model} | {FRAME}
+        only_some = {key: i.patterns for key, i in inputs.items() if i.patterns is not None}
+        return lambda cell, inside, positions: {
+            key: fill(positions)
+            for key, fill in fillers.items()
+            if (cell.complete or key not in only_complete)
+            and (inside or key not in only_inside)
+            and (cell.complete or key not in only_some or cell.pattern in only_some[key])
+        }
+
     def split(
         self,
         part: Part,
@@ -169,30 +197,17 @@ class Layout:
         if not count(part, self.used(part)):
             return []
         sample, storage = self.samples[part.sample], storage or {}
-        fillers: dict[str, Filler] = {}
-        for key, design in designs.items():
-            if key != GROUPS and count(part, (chosen := self.selector(inputs[key])(part)).needed):
-                fillers[key] = design.filler(part, chosen, key, storage.get(key))
-        if sample.handed is not None:
-            fillers[FRAME] = tidy_frame(part, sample.handed).take
-        only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
-        only_inside = {key for key in inputs if inputs[key].of_model} | {FRAME}
-        only_some = {key: i.patterns for key, i in inputs.items() if i.patterns is not None}
+        fill = self.filler(part, inputs, designs, storage)
         weights = None if sample.weights is None else read_column(part, sample.weights).values
 
         def build(cell: Cell, inside: bool, positions: Array) -> Block:
-            arrays = {
-                key: fill(positions)
-                for key, fill in fillers.items()
-                if (cell.complete or key not in only_complete)
-                and (inside or key not in only_inside)
-                and (cell.complete or key not in only_some or cell.pattern in only_some[key])
-            }
             if weights is None:
                 weight = np.ones(len(positions))
             else:
                 weight = weights[positions].astype(float) / mean_weights[part.sample]
-            return Block(cell, part.sample, positions, weight, arrays, inside)
+            return Block(
+                cell, part.sample, positions, weight, fill(cell, inside, positions), inside
+            )
 
         held = [(design, storage.get(key)) for key, design in designs.items()]
         width = sum(len(each.columns if each else design.names) for design, each in held)
@@ -200,32 +215,40 @@ class Layout:
         least = max([LEAST_BLOCK_ROWS, *(CODED_BLOCK_ROWS for _, each in held if each)])
         most = max(least, BLOCK_VALUES // max(width, 12))
         pieces = []
-        for cell, inside, positions in self._cells(part, designs.get(GROUPS)):
+        for cell, inside, positions in self._cells(part, designs):
             length = -(-len(positions) // -(-len(positions) // most))
             starts = range(0, len(positions), length)
             pieces += [(cell, inside, positions[i : i + length]) for i in starts]
         pieces.sort(key=lambda piece: piece[2][0])
         return [partial(build, *piece) for piece in pieces]
 
-    def _cells(self, part: Part, grouping: Design | None) -> Iterable[tuple[Cell, bool, Array]]:
-        used, complete = self.used(part), self.complete(part)
-        codes: Array = np.full(
-            len(part.frame), self.samples[part.sample].first_group, dtype=np.int16
-        )
-        for name, factor in grouping.factors.items() if grouping else ():
-            assert grouping is not None
-            value = factor_values(factor, part, self.select(part, used), GROUPS)
+    def _levels(self, part: Part, key: str, design: Design | None, first: int = 0) -> Array:
+        """Numbers the combinations of a design's levels, the last factor varying fastest."""
+        codes = np.full(len(part.frame), first, dtype=np.int16)
+        for name, factor in design.factors.items() if design else ():
+            assert design is not None
+            value = factor_values(factor, part, self.select(part, self.used(part)), key)
             assert isinstance(value, Categories)
-            numbered = np.array(grouping.numbered(name, value), dtype=np.int16)
-            codes = codes * len(grouping.levels[name]) + numbered[value.codes]
+            numbered = np.array(design.numbered(name, value), dtype=np.int16)
+            codes = codes * len(design.levels[name]) + numbered[value.codes]
+        return codes
+
+    def _cells(
+        self, part: Part, designs: Mapping[str, Design]
+    ) -> Iterable[tuple[Cell, bool, Array]]:
+        used, complete = self.used(part), self.complete(part)
+        codes = self._levels(
+            part, GROUPS, designs.get(GROUPS), self.samples[part.sample].first_group
+        )
         codes = 2 * codes + (True if complete is None else complete)
         sides = 1
         if (inside := self.inside(part)) is not None:
             codes, sides = 2 * codes + ~inside, 2
         patterns = 1
-        if self.samples[part.sample].patterns is not None:
-            patterns = int(self.pattern(part).max()) + 1
-            codes = patterns * codes.astype(np.int32) + self.pattern(part)
+        if BY in designs or self.samples[part.sample].patterns is not None:
+            own = self._levels(part, BY, designs[BY]) if BY in designs else self.pattern(part)
+            patterns = int(own.max()) + 1
+            codes = patterns * codes.astype(np.int32) + own
         if used is not None:
             codes[~used] = -1
         for code in range(codes.max() + 1):

@@ -51,14 +51,19 @@ class Storage:
 
     @classmethod
     def of(
-        cls, products: Sequence[Product], widths: Mapping[str, int], rows: int, gaps: bool
+        cls,
+        products: Sequence[Product],
+        widths: Mapping[str, int],
+        rows: int,
+        gaps: bool,
+        absorb: bool,
     ) -> "Storage | None":
         """None if the design is best written out in full."""
         sizes = [
             prod(widths[n] if c is None else c.shape[1] for n, c in p.items()) for p in products
         ]
         large = max(
-            (j for j, p in enumerate(products) if _is_dummies(p)),
+            (j for j, p in enumerate(products) if absorb and _is_dummies(p)),
             key=sizes.__getitem__,
             default=None,
         )

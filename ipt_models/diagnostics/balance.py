@@ -1,5 +1,7 @@
 """How each arm compares with the target on the balance terms, before and after weighting."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +12,9 @@ from ..blocks.block import Array, Block
 from ..blocks.matrices import written_out
 from ..blocks.products import gram
 from ..blocks.rows import Rows
+from ..data.basis import AbsorbedBasis
 from ..data.evaluation import MOST_TERMS
-from ..data.formula import Formula
+from ..data.formula import Factor, Formula
 from ..engine.condition import Term
 from ..engine.dual import ZERO, Dual
 from ..engine.roots import FinalEquations
@@ -20,9 +23,10 @@ from ..engine.system import System
 from ..errors import DataError, listing
 from ..estimation.fit import Fit
 from ..moments.summaries import Means
-from ..weighting.balancing import unity
+from ..weighting.balancing import only_in, unity
 from ..weighting.problem import Step
 from ..weighting.weights import StepWeights
+from .distances import largest_gaps
 
 FURTHER = "further"
 
@@ -50,34 +54,77 @@ def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
         raise DataError(
             "The target is known only for the balanced terms, so no others can be added."
         )
-    dataset = fit.estimator.dataset
-    rows, design = dataset.attach(rows, FURTHER, further, range(len(dataset.samples)))
-    rows, known = rows.map(lambda block: block if block.cell in step.roles else None), set(names)
-    new = [j for j, name in enumerate(design.names) if j and name not in known]
-    total, weight = rows.total(lambda b: (b.weight @ b[FURTHER][:, new], b.weight.sum()))
-    if gappy := [design.names[j] for j, value in zip(new, total, strict=True) if np.isnan(value)]:
-        raise DataError(f"The terms {listing(gappy)} have gaps, so their target is not known.")
-    mean = total / weight
-    rows = rows.map(lambda block: block.holding(**{FURTHER: block[FURTHER][:, new] - mean}))
-    spread = np.r_[
-        basis.spread[1:], np.sqrt(rows.total(lambda b: b.weight @ b[FURTHER] ** 2) / weight)
-    ]
+    rows = rows.map(lambda block: block if block.cell in step.roles else None)
+    rows, added = _with_further(fit, rows, further, set(names))
+    total, weight = rows.total(lambda b: _observed(b.weight, b[FURTHER])[:2])
+    mean = total / np.where(weight > 0, weight, np.nan)
+    rows = rows.map(lambda block: block.holding(**{FURTHER: block[FURTHER] - mean}))
+    squares = rows.total(lambda b: _observed(b.weight, b[FURTHER])[2]) / np.where(
+        weight > 0, weight, np.nan
+    )
     return Columns(
-        rows, names + [design.names[j] for j in new], np.r_[centre, mean], spread, loadings
+        rows,
+        names + added,
+        np.r_[centre, mean],
+        np.r_[basis.spread[1:], np.sqrt(squares)],
+        loadings,
     )
 
 
-def balance_table(fit: Fit, further: Formula | None = None) -> pd.DataFrame:
+def _observed(weights: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Each column's total, weight and total square, over the rows that have it."""
+    known = np.nan_to_num(values)
+    return weights @ known, weights @ ~np.isnan(values), weights @ known**2
+
+
+def _with_further(
+    fit: Fit, rows: Rows, formula: Formula, known: set[str]
+) -> tuple[Rows, list[str]]:
+    """A term is NaN only where its own variables have gaps, and each such variable gets an
+    indicator."""
+    dataset = fit.estimator.dataset
+    gappy = dataset.with_gaps(formula.needs)
+
+    def lacks(term: tuple[str, ...]) -> frozenset[Any]:
+        return frozenset(c for name in term for c in formula.factors[name].needs if c in gappy)
+
+    parts = [
+        formula.only(t for t in formula.terms if lacks(t) <= own)
+        for own in dict.fromkeys(map(lacks, formula.terms))
+    ]
+    indicators = [Factor.of_column(label, f"missing({label})", role="number") for label in gappy]
+    parts += [
+        Formula.of(replace(f, source="1.0 * _.isna()", gap_aware=f.labels), intercept=True)
+        for f in indicators
+    ]
+    names: list[str] = []
+    chosen = {}
+    for number, part in enumerate(parts):
+        rows, design = dataset.attach(
+            rows, key := f"{FURTHER} {number}", part, range(len(dataset.samples))
+        )
+        chosen[key] = [
+            j for j, name in enumerate(design.names) if j and name not in {*known, *names}
+        ]
+        names += [design.names[j] for j in chosen[key]]
+    return rows.map(
+        lambda b: b.holding(**{FURTHER: np.hstack([b[key][:, own] for key, own in chosen.items()])})
+    ), names
+
+
+def balance_table(
+    fit: Fit, further: Formula | None = None, distances: bool = False
+) -> pd.DataFrame:
     """With several steps, each is compared with its own target, from the weights that it found."""
     steps = fit.estimator.weighting.steps
     if len(steps) == 1:
-        return _of_step(fit, steps[0], fit.weight, further)
-    tables = [_of_step(fit, weights, weights.weight, further) for weights in steps]
+        return _of_step(fit, steps[0], fit.weight, further, distances)
+    tables = [_of_step(fit, weights, weights.weight, further, distances) for weights in steps]
     return pd.concat(tables, keys=[weights.step.name for weights in steps], names=["step"])
 
 
 def _of_step(
-    fit: Fit, weights: StepWeights, weight: RowFunction, further: Formula | None
+    fit: Fit, weights: StepWeights, weight: RowFunction, further: Formula | None, distances: bool
 ) -> pd.DataFrame:
     step, solutions, columns = (
         weights.step,
@@ -95,7 +142,7 @@ def _of_step(
         weights, design = block.weight * factor.value, block[key]
         others = block.arrays.get(FURTHER, np.zeros((len(block), 0)))
         products = gram(design, weights, design) if key == step.balance.key else None
-        return weights @ design, products, weights @ others, weights @ others**2
+        return weights @ design, products, *_observed(weights, others)
 
     def sums(block: Block) -> dict[Any, Any]:
         state = State(block, solutions)
@@ -111,19 +158,24 @@ def _of_step(
         return found
 
     means, variances = {}, {}
-    for side, (first, products, others, squares) in columns.rows.total(sums).items():
+    for side, (first, products, others, seen, squares) in columns.rows.total(sums).items():
         second = (
             0 * columns.spread
             if products is None
             else (loadings * (products @ loadings)).sum(axis=0)
         )
-        means[side] = np.r_[first @ loadings, others] / first[0]
-        variances[side] = np.r_[second, squares] / first[0] - means[side] ** 2
-    # Known means come with no variance; a term may also be constant in the target.
+        totals = np.r_[np.full(len(second), first[0]), np.where(seen != 0, seen, np.nan)]
+        means[side] = np.r_[first @ loadings, others] / totals
+        variances[side] = np.r_[second, squares] / totals - means[side] ** 2
+    unit = step.target.units(variances["target"], columns.spread, columns.centre)
     varies = (variances["target"] > 1e-12 * columns.spread**2) & (not step.target.goal)
     reference = np.where(varies, variances["target"], np.nan)
-    unit = np.where(varies, np.sqrt(reference), columns.spread)
-    unit = np.where(unit > 1e-13 * np.abs(columns.centre), unit, np.inf)
+    sides = {"target": target} | {
+        (arm.role, when): only_in(step.cells_of(arm.role), each)
+        for arm in step.arms
+        for when, each in (("before", earlier), ("after", weight))
+    }
+    gaps = _distances(fit, step, columns, sides, means) if distances else {}
     frames = {}
     for arm in step.arms:
         own = {when: (arm.role, when) for when in ("before", "after")}
@@ -132,8 +184,42 @@ def _of_step(
         table |= {f"std_diff_{w}": (means[key] - means["target"]) / unit for w, key in own.items()}
         table |= {f"variance_ratio_{w}": variances[key] / reference for w, key in own.items()}
         table["in_balance"] = np.arange(len(unit)) < loadings.shape[1]
+        for when, side in own.items() if len(step.arms) > 1 else ():
+            table[f"arm_diff_{when}"] = (means[side] - means[step.arms[0].role, when]) / unit
+        table |= {f"ks_{when}": gaps[side] for when, side in own.items() if gaps}
         frames[arm.name] = pd.DataFrame(table, index=columns.names)
     return pd.concat(frames, names=["arm", "term"])
+
+
+def _distances(
+    fit: Fit,
+    step: Step,
+    columns: Columns,
+    sides: Mapping[Any, RowFunction],
+    means: Mapping[Any, Array],
+) -> dict[Any, Array]:
+    """A dummy's is the difference in its share. Other terms need the target's rows, in memory."""
+    centre, others = columns.centre, list(sides)[1:]
+    dummies = np.abs(columns.spread**2 - centre * (1 - centre)) < 1e-9 * columns.spread**2
+    if isinstance(basis := step.balance.basis, AbsorbedBasis):
+        dummies[basis.span.start - 1 : basis.span.stop - 1] = True
+    found = np.where(dummies, [np.abs(means[side] - means["target"]) for side in others], np.nan)
+    if columns.rows.source.in_memory and not step.target.goal:
+        blocks = [block for block in columns.rows.blocks("A distance") if block.cell in step.roles]
+        states = [State(block, fit.system.solutions) for block in blocks]
+        with np.errstate(all="ignore"):
+            weights = np.hstack(
+                [[s.block.weight * each(s).value for each in sides.values()] for s in states]
+            )
+            count = columns.loadings.shape[1]
+            for j in np.flatnonzero(~dummies & (columns.spread >= 0)):
+                mix = written_out(columns.loadings[:, [j]])[:, 0] if j < count else None
+                values = [
+                    b[FURTHER][:, j - count] if mix is None else b[step.balance.key] @ mix
+                    for b in blocks
+                ]
+                found[:, j] = largest_gaps(np.concatenate(values), weights, columns.spread[j])
+    return dict(zip(others, found, strict=True))
 
 
 def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
@@ -143,6 +229,12 @@ def comparison_table(fit: Fit, further: Formula | None) -> pd.DataFrame:
     if len(step.groups) > 2 or step.target.goal or len(problem.steps) > 1:
         raise DataError('layout="paper" compares complete with incomplete rows, or two groups.')
     columns = _columns(fit, step, further)
+    if gappy := [
+        name
+        for name in columns.names
+        if name.startswith("missing(") and name not in step.balance.basis.names
+    ]:
+        raise DataError(f'layout="paper" needs terms with no gaps, but there are {listing(gappy)}.')
     slots = {c: c.group if len(step.groups) == 2 else int(c.complete) for c in step.cells}
     counts, weights, _ = (
         np.bincount(list(slots.values()), each, 2)

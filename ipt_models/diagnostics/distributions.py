@@ -13,6 +13,7 @@ from ..blocks.block import Array, Block, Cell
 from ..blocks.rows import Rows
 from ..data.formula import Formula
 from ..engine.condition import Term
+from ..engine.dual import ONE
 from ..engine.roots import weighted_rows
 from ..engine.stage import RowFunction, Solutions
 from ..engine.system import System
@@ -21,8 +22,9 @@ from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, tie_doubts, weighted_quantiles
 from ..moments.summaries import Means, Quantiles, Summary
 from ..notes import InferenceWarning, warn
-from ..weighting.balancing import in_domain, only_in
+from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.problem import Arm
+from ..weighting.targets import Refreshed
 
 VARIABLE = "variable"
 
@@ -103,6 +105,21 @@ class Distribution:
         blocks = weighted_rows(rows or self.rows, weight, solutions).blocks("A quantile or a plot")
         values = np.concatenate([_values(block)[:, 0] for block in blocks])
         return values, np.concatenate([block.weight for block in blocks])
+
+    def leavers(self) -> tuple[Array, Array] | None:
+        """Under attrition, their own values if they have them, or else those that the weights
+        imply."""
+        weighting, whole = self.fit.estimator.weighting, self.fit.estimator.problem.whole
+        if not (isinstance(whole.target, Refreshed) and whole.has_gaps(arm := whole.arms[0])):
+            return None
+        own = self.sample(only_in(whole.cells_of(Cell(arm.group, False)), unity))
+        if not np.isnan(own[0]).any():
+            return own
+        return self.sample(
+            only_in(
+                whole.cells_of(arm.role), in_domain(lambda state: weighting.weight(state) - ONE)
+            )
+        )
 
     def cdf(self, points: Array, alpha: float = 0.05) -> pd.DataFrame:
         terms = self._terms(Means, lambda block: _values(block) <= points, len(points))

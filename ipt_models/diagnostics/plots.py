@@ -1,6 +1,6 @@
 """Plots. Series differ in marker or line as well as in colour (Okabe and Ito's palette)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import cycle
 from typing import Any
@@ -14,15 +14,18 @@ from ..engine.system import solve_stages
 from ..errors import DataError, require
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
+from ..notes import InputWarning, warn
 from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.links import LOGIT
 from ..weighting.methods import InverseProbability
-from ..weighting.problem import Problem
 from ..weighting.weighting import Weighting
 from .distributions import Distribution
+from .labels import readable
 from .weights import chances_of, propensity_model
 
-MOST_TERMS_SHOWN = 70
+MOST_BARS = 12
+# In inches: a page, less its margins.
+PAGE_HEIGHT = 9.5
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 LINES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 2)))
@@ -58,11 +61,22 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax.figure
 
 
-def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
+def plot_balance(
+    table: pd.DataFrame, names: Mapping[str, str], threshold: float | None, top: int, ax: Any
+) -> Any:
+    terms = table.index.unique("term")
+    for key in (
+        key for key in names if not any(readable(t, {key: "\0"}) != readable(t, {}) for t in terms)
+    ):
+        warn(f"labels has {key!r}, which is no term or variable of this plot.", InputWarning)
+    if threshold is not None and not (isinstance(threshold, int | float) and threshold > 0):
+        raise DataError(f"threshold must be a positive number or None, not {threshold!r}.")
+    shown = {term: readable(term, names) for term in terms}
     if table.empty:
         raise DataError("There are no balance terms to plot.")
     if "step" in table.index.names:
         labels = [f"{term} ({step})" for step, _, term in table.index]
+        shown = {f"{term} ({step})": f"{shown[term]} ({step})" for step, _, term in table.index}
         index = pd.MultiIndex.from_arrays(
             [table.index.get_level_values("arm"), labels], names=["arm", "term"]
         )
@@ -77,12 +91,17 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     differences = ["std_diff_before", "std_diff_after"]
     arms = {a: t for a, t in arms.items() if t[differences].abs().max(axis=None) > 1e-12} or arms
     first = next(iter(arms.values()))
-    order = np.argsort(np.nanmax([rows.std_diff_before.abs() for rows in arms.values()], axis=0))
-    order, hidden = order[-MOST_TERMS_SHOWN:], len(order) - MOST_TERMS_SHOWN
+    order = np.argsort(
+        np.max([rows[differences].abs().fillna(0).max(axis=1) for rows in arms.values()], axis=0)
+    )
+    order, hidden = order[-top:], len(order) - top
     labels = [
-        _text(name) + ("" if own else " †") for name, own in first.in_balance.iloc[order].items()
+        _text(shown[name]) + ("" if own else " †")
+        for name, own in first.in_balance.iloc[order].items()
     ]
-    ax = _axes(ax, 1.5 + 0.22 * max(len(order), 5), 4.8 + 0.075 * max(map(len, labels)))
+    pitch = max(min(0.22, (PAGE_HEIGHT - 1.5) / len(order)), 0.11)
+    font = min(9, 62 * pitch)
+    ax = _axes(ax, 1.5 + pitch * max(len(order), 5), 4.8 + font / 120 * max(map(len, labels)))
     places = np.arange(len(order))
     shifts = np.linspace(0.15, -0.15, len(arms)) * (len(arms) > 1)
     for (arm, rows), shift, (colour, marker, _) in zip(
@@ -91,17 +110,23 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
         for when, face in (("before", "white"), ("after", colour)):
             values = rows[f"std_diff_{when}"].iloc[order]
             ax.plot(
-                values, places + shift, marker, color=colour, mfc=face, ms=5, gid=f"{arm}, {when}"
+                values,
+                places + shift,
+                marker,
+                color=colour,
+                mfc=face,
+                ms=font / 2,
+                gid=f"{arm}, {when}",
             )
     ax.axvline(0, color="black", lw=0.8, zorder=1)
-    for limit in (-0.1, 0.1):
+    for limit in [-threshold, threshold] if threshold else []:
         ax.axvline(limit, color="grey", lw=0.8, ls=":", zorder=1)
-    ax.set_yticks(places, labels, fontsize=9)
+    ax.set_yticks(places, labels, fontsize=font)
     ax.set_ylim(-0.7, len(order) - 0.3)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     note = "" if first.in_balance.all() else "\n† not among the balance terms"
-    note += f"\nThe {MOST_TERMS_SHOWN} least balanced of {len(first):,} terms" * (hidden > 0)
+    note += f"\nThe {top} least balanced of {len(first):,} terms" * (hidden > 0)
     xlabel = f"Standardised difference from the target{note}"
     return _finish(ax, xlabel, "")
 
@@ -118,6 +143,8 @@ def plot_sensitivity(
     low, high = table.lower.min(), table.upper.max()
     if 2 * low - high < value < 2 * high - low:
         ax.axhline(value, color="black", lw=0.8)
+    if len(failed := table.index[table.estimate.isna()]):
+        ax.plot(failed, np.full(len(failed), low), "x", color="0.4", gid="no solution")
     if np.isfinite(tip):
         ax.axvline(tip, color=COLOURS[1], ls=":", gid=f"tipping point, {tip:.3g}")
     return _finish(ax, f"Log odds of being missing, per unit of {names[0]}", _text(names[1]))
@@ -152,17 +179,17 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 
 @np.errstate(all="ignore")
 def plot_overlap(fit: Fit, ax: Any) -> Any:
-    if len(fit.estimator.problem.steps) > 1 and len(fit.estimator.problem.groups) == 1:
-        raise DataError(
-            "With several steps, incomplete rows have no one propensity. See plot_weights()."
-        )
+    if fit.estimator.family is not None and not fit.estimator.family.shows_outcome:
+        raise DataError("This model weights no rows, so there is no overlap to plot.")
     weighting, solutions = propensity_model(fit)
     step, found = weighting.lead.step, chances_of(weighting, solutions)
     pairwise = len(step.groups) > 2 and weighting.lead.likelihoods is None
     if pairwise or (found is None and not step.target.goal):
         # Imputation fits no propensity, and a tilt compares only two of several groups.
         method = InverseProbability(LOGIT if pairwise else weighting.method.link)
-        weighting = Weighting(Problem.of(replace(step, after=0)), method)
+        steps = [replace(each.step, after=0) for each in weighting.leaders or weighting.steps]
+        problem = replace(weighting.problem, steps=steps, leads=range(len(steps)))
+        weighting = Weighting(problem if len(step.groups) > 1 else weighting.problem, method)
         solutions = solve_stages(weighting.stages, fit.rows, fit.options.settings, {}, {})
         found = chances_of(weighting, solutions)
     if found is None:
@@ -173,12 +200,18 @@ def plot_overlap(fit: Fit, ax: Any) -> Any:
     pieces: dict[str, list[Array]] = {}
     for block in blocks:
         if (values := chances(block)) is not None:
-            role = step.roles[block.cell]
+            role = weighting.problem.whole.roles[block.cell]
             name = (
                 step.groups[role.group] if by_group else ("incomplete", "complete")[role.complete]
             )
             pieces.setdefault(name, []).append(np.array([values[:, -1], block.weight]))
     samples = {name: (*np.hstack(each),) for name, each in pieces.items()}
+    if list(samples) == ["complete"] and weighting.problem.whole.has_gaps(
+        weighting.problem.arms[0]
+    ):
+        # Those who left lack the terms, so those who stayed stand in for them.
+        fitted, weights = samples["complete"]
+        samples["leavers, as implied by the weights"] = fitted, weights * (1 / fitted - 1)
     everything = np.concatenate([values for values, _ in samples.values()])
     ax = _axes(ax)
     _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, [0, 1]), 40))
@@ -186,7 +219,9 @@ def plot_overlap(fit: Fit, ax: Any) -> Any:
     return _finish(ax, f"Fitted probability: {event}", "Share of the group's rows")
 
 
-def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> Any:
+def plot_distribution(
+    distribution: Distribution, smoothing: float, cumulative: bool, ax: Any
+) -> Any:
     weighting = distribution.fit.estimator.weighting
     curves: dict[str, tuple[tuple[Array, Array], dict[str, Any]]] = {}
     if distribution.target_known:
@@ -208,17 +243,38 @@ def plot_distribution(distribution: Distribution, smoothing: float, ax: Any) -> 
         else:
             curves[f"{arm.name}, unweighted"] = before, {"color": colour, "ls": ":", "lw": 1.2}
             curves[f"{arm.name}, weighted"] = after, {"color": colour, "ls": line}
+    leavers = distribution.leavers()
+    if leavers is not None:
+        curves["leavers"] = leavers, {"color": COLOURS[1], "ls": "-.", "lw": 1.2}
     ax = _axes(ax)
     distinct = np.unique(np.concatenate([values for (values, _), _ in curves.values()]))
-    discrete = len(distinct) <= 12
-    grid = distinct if discrete else np.linspace(distinct[0], distinct[-1], 400)
     # Binning first makes the cost independent of the number of rows.
     bins = distinct if len(distinct) <= 4000 else np.linspace(distinct[0], distinct[-1], 4000)
-    for name, ((values, weights), style) in curves.items():
+    grid = np.linspace(distinct[0], distinct[-1], 400)
+    # With bandwidths of their own, equal distributions would be drawn unequal.
+    width = max(
+        smoothing * np.mean([bandwidth(*sample) for sample, _ in curves.values()]),
+        grid[1] - grid[0],
+    )
+    bars = len(distinct) <= MOST_BARS and not cumulative
+    for number, (name, ((values, weights), style)) in enumerate(curves.items()):
         nearest = np.searchsorted((bins[1:] + bins[:-1]) / 2, values)
-        heights = np.bincount(nearest, weights, len(bins)) / weights.sum()
-        if not discrete:
-            width = max(smoothing * bandwidth(values, weights), grid[1] - grid[0])
-            heights = kernel(grid[:, None] - bins, width) @ heights
-        ax.plot(grid, heights, marker="o" if discrete else None, gid=name, **style)
-    return _finish(ax, distribution.name, "Share" if discrete else "Density")
+        shares = np.bincount(nearest, weights, len(bins)) / weights.sum()
+        if bars:
+            hollow, each = style.get("lw") == 1.2, 0.8 / len(curves)
+            places = np.arange(len(bins)) - 0.4 + (number + 0.5) * each
+            face = "white" if hollow else style["color"]
+            ax.bar(places, shares, 0.9 * each, fc=face, ec=style["color"], hatch="///" * hollow)[
+                0
+            ].set_gid(name)
+        elif cumulative:
+            ax.step(
+                np.r_[bins[0], bins], np.r_[0, shares.cumsum()], where="post", gid=name, **style
+            )
+        else:
+            ax.plot(grid, kernel(grid[:, None] - bins, width) @ shares, gid=name, **style)
+    if bars:
+        ax.set_xticks(range(len(bins)), [f"{value:g}" for value in bins])
+    return _finish(
+        ax, distribution.name, "Cumulative share" if cumulative else "Share" if bars else "Density"
+    )

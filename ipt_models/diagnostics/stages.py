@@ -98,7 +98,12 @@ def tilt_statistic(fit: Fit) -> tuple[float, int]:
     """
     if not fit.estimator.weighting.method.tests_tilts:
         raise DataError('tilt_test() tests the tilts of method="ast".')
-    system, tilts = fit.system, list(fit.estimator.weighting.lead.tilts.values())
+    if fit.estimator.weighting.method.has_leeway:
+        raise DataError("tilt_test() needs tilts with no tolerance and no bounds.")
+    system, tilts = (
+        fit.system,
+        [tilt for each in fit.estimator.weighting.leaders for tilt in each.tilts.values()],
+    )
     tilts[0].refuse_if_absorbing("tilt_test()")
     pieces = np.split(np.eye(sum(tilt.size for tilt in tilts)), len(tilts), axis=1)
     coefs = {tilt.name: piece for tilt, piece in zip(tilts, pieces, strict=True)}

@@ -76,11 +76,19 @@ def row_weights(fit: Fit) -> Any:
 def propensity_model(fit: Fit) -> tuple[Weighting, Solutions]:
     """An arm's tilt also undoes its gaps, so the chance of treatment needs tilts that do not."""
     weighting, lead = fit.estimator.weighting, fit.estimator.weighting.lead
-    step, gaps = lead.step, any(map(lead.step.has_gaps, lead.step.arms))
-    if not (lead.tilts and gaps and len(step.groups) > 1) or lead.likelihoods or step.target.goal:
+    steps = [each.step for each in weighting.leaders]
+    gaps = any(step.has_gaps(arm) for step in steps for arm in step.arms)
+    if (
+        not (lead.tilts and gaps and len(lead.step.groups) > 1)
+        or lead.likelihoods
+        or lead.step.target.goal
+    ):
         return weighting, fit.system.solutions
-    roles = {cell: Cell(role.group, True) for cell, role in step.roles.items()}
-    filled = Weighting(Problem.of(replace(step, roles=roles)), weighting.method)
+    steps = [
+        replace(s, roles={c: Cell(role.group, True) for c, role in s.roles.items()}) for s in steps
+    ]
+    problem = Problem(weighting.problem.whole, steps, range(len(steps)))
+    filled = Weighting(problem, replace(weighting.method, bounds=None))
     return filled, filled.solve(fit.rows, fit.options.settings, {})
 
 
@@ -88,22 +96,28 @@ def chances_of(
     weighting: Weighting, solutions: Solutions
 ) -> tuple[list[str], Callable[[Block], Array | None]] | None:
     """Names, and each block's fitted probabilities if it has any."""
-    if (chances := weighting.method.propensity(weighting.lead)) is None:
-        return None
-    step = weighting.lead.step
-    if len(weighting.steps) > 1 and len(step.groups) == 1:
+    problem, by_cell = weighting.problem, {}
+    if len(problem.steps) > len(problem.leads) and len(problem.groups) == 1:
         # Each step has a chance of its own, and only complete rows have them all.
-        step = replace(step, roles={cell: cell for cell in weighting.problem.arm_of})
-        chances = {"": lambda state: ONE / weighting.weight(state)}
-        if weighting.method.regresses:
-            return None
+        chances: Any = (
+            None
+            if weighting.method.regresses
+            else {"": lambda state: ONE / weighting.weight(state)}
+        )
+        by_cell = dict.fromkeys(problem.arm_of, chances)
+    else:
+        for each in weighting.leaders:
+            by_cell |= dict.fromkeys(each.step.roles, chances := weighting.method.propensity(each))
+    if None in by_cell.values():
+        return None
+    key = weighting.lead.step.propensity.key
 
     def values(block: Block) -> Array | None:
-        if block.cell not in step.roles or step.propensity.key not in block.arrays:
+        if block.cell not in by_cell or key not in block.arrays:
             return None
         state = State(block, solutions)
         return np.column_stack(
-            [np.broadcast_to(f(state).value, len(block)) for f in chances.values()]
+            [np.broadcast_to(f(state).value, len(block)) for f in by_cell[block.cell].values()]
         )
 
     return list(chances), values

@@ -41,6 +41,14 @@ class Curvature:
         return self.flat @ (self.flat.T @ vector)
 
 
+class Restricted(Curvature):
+    """For coefficients that may move only within the orthonormal `span`."""
+
+    def __init__(self, inner: Curvature, span: Array) -> None:
+        self.inverse, self.ascent = span @ inner.inverse @ span.T, span @ inner.ascent @ span.T
+        self.flat = span @ inner.flat
+
+
 class Eliminated(Curvature):
     """For a sparse matrix whose coefficients `levels`, a row for each index, belong to the dummies
     of a large factor. No two levels share a row, so they are eliminated level by level."""

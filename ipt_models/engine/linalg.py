@@ -19,6 +19,8 @@ class Bread(NamedTuple):
     def of(cls, jacobian: Array, metric: Array | None, well_scaled: bool) -> "Bread":
         """J⁻¹, or (J′WJ)⁻¹J′W for W = metric′metric when there are more moments."""
         units = np.ones(jacobian.shape[1])
+        if not len(units):
+            return cls(jacobian, units, None)
         if metric is None and well_scaled:
             # The usual case, at a fraction of the cost of the decomposition below.
             *_, inverse, failed = lapack.dgesv(jacobian, np.eye(len(units)))

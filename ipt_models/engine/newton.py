@@ -24,14 +24,14 @@ COLLAPSED = Settings(maxiter=9, tol=1e-12, thorough=False)
 
 
 @dataclass(slots=True)
-class _Point:
+class Point:
     solution: Solution
     gradient: Array
     distance: float
     hessian: Array | None
 
 
-class _Objective:
+class Objective:
     """Sums a stage's equations. Rows that its coefficients do not enter are summed only once."""
 
     def __init__(self, stage: Stage, rows: Rows, earlier: Solutions) -> None:
@@ -39,7 +39,7 @@ class _Objective:
         self.fixed: Any = None
         self.mass: Any = None
 
-    def at(self, solution: Solution, hessian: bool) -> _Point:
+    def at(self, solution: Solution, hessian: bool) -> Point:
         stage, first = self.stage, self.fixed is None
         solutions, own = {**self.earlier, stage.name: solution}, {stage.name: stage}
 
@@ -56,7 +56,7 @@ class _Objective:
 
         total, slopes, fixed, mass = self.rows.total(sums) or (None,) * 4
         if total is None or not (mass if first else self.mass):
-            return _Point(solution, solution.coefs.ravel(), inf, None)
+            return Point(solution, solution.coefs.ravel(), inf, None)
         if first:
             self.fixed, self.mass = 0.0 if fixed is None else fixed, mass
         gradient = (total + self.fixed) / self.mass
@@ -69,7 +69,7 @@ class _Objective:
             )
         distance = sqrt(gradient @ gradient)
         finite = isfinite(distance) and (matrix is None or isfinite(matrix.sum()))
-        return _Point(solution, gradient, distance if finite else inf, matrix)
+        return Point(solution, gradient, distance if finite else inf, matrix)
 
 
 @np.errstate(all="ignore")
@@ -77,7 +77,7 @@ def solve_stage(
     stage: Stage, rows: Rows, earlier: Solutions, settings: Settings, start: Solution | None = None
 ) -> Solution:
     """Solve the stage's equations to `settings.tol`, or raise."""
-    objective = _Objective(stage, rows, earlier)
+    objective = Objective(stage, rows, earlier)
     piloting = settings is PILOT or settings is COLLAPSED
     from_pilot = (start is None or bool(start.limits)) and settings is not COLLAPSED
     if from_pilot:
@@ -154,7 +154,7 @@ def solve_stage(
     )
 
 
-def _surely_last(point: _Point, last_distance: float, shrinkage: float, settings: Settings) -> bool:
+def _surely_last(point: Point, last_distance: float, shrinkage: float, settings: Settings) -> bool:
     """Whether convergence is so plainly quadratic that a pass to confirm this step is wasted."""
     quadratic = (
         point.hessian is not None and 0 < shrinkage < 1e-2 and point.distance < 1e-2 * last_distance
@@ -188,13 +188,13 @@ def _direction(curvature: Curvature, gradient: Array, tol: float) -> tuple[Array
 
 
 def _line_search(
-    objective: _Objective,
-    point: _Point,
+    objective: Objective,
+    point: Point,
     step: Array,
     curvature: Curvature,
     hessian: bool,
     solved: bool,
-) -> _Point | None:
+) -> Point | None:
     """Shorten the step until it does not overshoot. Slopes suffice: few links have an objective
     in closed form, and near the solution its changes drown in rounding anyway."""
     coefs, rise = point.solution.coefs, point.gradient @ step
@@ -217,7 +217,7 @@ def _line_search(
     return None
 
 
-def _jump_to_limit(objective: _Objective, point: _Point, step: Array, tol: float) -> _Point | None:
+def _jump_to_limit(objective: Objective, point: Point, step: Array, tol: float) -> Point | None:
     """Go to infinity along the step, if the equations hold in that direction when we get there."""
     stage, solution = objective.stage, point.solution
     solutions = {**objective.earlier, stage.name: solution}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..blocks.block import Array, Block, Cell
+from ..blocks.block import Array, Block, Cell, SameRow
 from ..blocks.products import gram, placed
 from ..blocks.rows import Rows
 from ..blocks.sums import add
@@ -31,6 +31,23 @@ class Settings:
     thorough: bool = True
 
 
+class Allowance(NamedTuple):
+    """A stage's equations, per unit of mass and along each of `columns`, may miss by its width."""
+
+    columns: Array
+    widths: Array
+
+
+class Slack(NamedTuple):
+    """A solution within an allowance: its `coefs` on those columns, the `span` of the ones that
+    bind, and what is `left` of the equations per unit of `mass`."""
+
+    coefs: Array
+    span: Array
+    left: Array
+    mass: float
+
+
 @dataclass(frozen=True)
 class Solution:
     """A row of `coefs` for each index. Along each of `limits` they have gone to infinity."""
@@ -39,6 +56,7 @@ class Solution:
     limits: tuple[Array, ...] = ()
     # Near these coefficients, to save a search that starts from them its first Hessian.
     curvature: Curvature | None = None
+    slack: Slack | None = None
 
     def indexes(self, design: Array) -> Array:
         indexes = self.coefs @ design.T
@@ -90,7 +108,7 @@ class Equation(NamedTuple):
     """Adds `factor` times a row of `design` to the equations for one of the stage's indexes."""
 
     factor: Dual
-    design: str
+    design: str | SameRow
     number: int = 0
 
 
@@ -152,6 +170,10 @@ class Stage(ABC):
     def margins(self, state: State) -> tuple[Array, Array]:
         """The indexes, and contrasts of them that take a row to its limit as they grow."""
         return np.array([index.value for index in state.indexes(self)]), np.ones((1, 1))
+
+    def allowance(self, rows: Rows, solutions: Solutions) -> Allowance | None:
+        """None if the equations must hold exactly."""
+        return None
 
     def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:  # noqa: B027
         """Raise OverlapError if the equations provably have no solution."""

@@ -14,24 +14,33 @@ from ..blocks.products import columns_of
 from ..blocks.rows import Rows
 from ..blocks.sums import add
 from .condition import RowSlopes, Term
-from .curvature import Curvature
+from .curvature import Curvature, Restricted
 from .dual import ZERO, Dual, Index
 from .linalg import Bread
 from .newton import solve_stage
+from .proximal import solve_within
 from .stage import Settings, Solution, Solutions, Stage, State, chain, stage_slopes
 
 FINAL = "moments"
 
 
 def solve_stages(
-    stages: Sequence[Stage], rows: Rows, settings: Settings, solved: Solutions, starts: Solutions
+    stages: Sequence[Stage],
+    rows: Rows,
+    settings: Settings,
+    solved: dict[str, Solution],
+    starts: Solutions,
 ) -> dict[str, Solution]:
-    """Add these stages' solutions, in order, to those already `solved`."""
-    solutions = dict(solved)
-    for stage in stages:
-        start = starts.get(stage.name)
-        solutions[stage.name] = solve_stage(stage, rows, solutions, settings, start)
-    return solutions
+    """Add to `solved`, in order, the stages that it lacks. After a failure it shows how far they
+    got."""
+    for stage in (stage for stage in stages if stage.name not in solved):
+        start, allowance = starts.get(stage.name), stage.allowance(rows, solved)
+        solved[stage.name] = (
+            solve_stage(stage, rows, solved, settings, start)
+            if allowance is None
+            else solve_within(stage, allowance, rows, solved, settings, start)
+        )
+    return solved
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,13 @@ class System:
         vars(self)["jacobian"], total = self._jacobian_and(function)
         return total
 
-    def _jacobian_and(self, also: Callable[[Block], Any]) -> tuple[dict[str, Any], Any]:
+    def adopt(self, slopes: Mapping[str, Any]) -> None:
+        """Take some stages' rows of the Jacobian from a system with the same rows and solutions."""
+        vars(self)["jacobian"] = self._jacobian_and(lambda block: None, slopes)[0] | dict(slopes)
+
+    def _jacobian_and(
+        self, also: Callable[[Block], Any], known: Collection[str] = ()
+    ) -> tuple[dict[str, Any], Any]:
         stages = {stage.name: stage for stage in self.stages}
         solutions, terms, params = self.solutions, self.terms, self.params
 
@@ -114,6 +129,7 @@ class System:
             found = {
                 name: stage_slopes(stage, stage.equations(state), state, stages)
                 for name, stage in stages.items()
+                if name not in known
             }
             final = None
             for weight, condition in terms:
@@ -153,7 +169,15 @@ class System:
 
     @cached_property
     def curvatures(self) -> dict[str, Curvature]:
-        return {s.name: s.curvature(-self.jacobian[s.name][s.name]) for s in self.stages}
+        found = {}
+        for stage in self.stages:
+            matrix = -self.jacobian[stage.name][stage.name]
+            if (slack := self.solutions[stage.name].slack) is None:
+                found[stage.name] = stage.curvature(matrix)
+            else:
+                inner = stage.curvature(slack.span.T @ matrix @ slack.span)
+                found[stage.name] = Restricted(inner, slack.span)
+        return found
 
     @cached_property
     def bread(self) -> Array:

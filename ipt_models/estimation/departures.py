@@ -21,7 +21,7 @@ from .fit import Fit
 class Departures:
     """`variables` has one formula for each step, or one for every step at which it is known."""
 
-    def __init__(self, fit: Fit, variables: Sequence[Formula]) -> None:
+    def __init__(self, fit: Fit, variables: Sequence[Formula | None]) -> None:
         self.fit, self.rows = fit, fit.rows
         problem, dataset = fit.estimator.problem, fit.estimator.dataset
         if type(fit.estimator.weighting.method) is not Tilting or problem.whole.target.goal:
@@ -34,6 +34,11 @@ class Departures:
                 "No row is incomplete. For hidden confounding, see confounding_bounds()."
             )
         names = list(dict.fromkeys(step.name for step in problem.steps))
+        if len(variables) > 1 and "Dropout" not in fit.estimator.labels:
+            raise DataError(
+                "A list of variables is for dropout. To depart on several, add them up, as "
+                'in "y + 2 * z".'
+            )
         if len(variables) not in (1, len(names)):
             raise DataError(
                 f"There are {len(variables)} variables for {plural(len(names), 'step')}."
@@ -46,10 +51,12 @@ class Departures:
         self.absorbed: list[str] = []
         for number, name in enumerate(names):
             own = number % len(variables)
-            key, [label] = f"departure {own}", variables[own].factors
+            if (variable := variables[own]) is None:
+                continue
+            key, [label] = f"departure {own}", variable.factors
             if own == number:
                 self.rows, design = dataset.attach(
-                    self.rows, key, variables[own], range(len(dataset.samples))
+                    self.rows, key, variable, range(len(dataset.samples))
                 )
                 if len(design.names) != 1 and design.levels.get(label) != [False, True]:
                     raise DataError(f"{label!r} must be one column of numbers.")
@@ -103,12 +110,14 @@ class Departures:
             name: partial(_factor, key, mean, strength)
             for name, (key, mean) in self.centres.items()
         }
-        weighting = Weighting(old.problem, Departing(old.method.link, factors=factors))
+        weighting = Weighting(old.problem, Departing(**vars(old.method), factors=factors))
         if old.scales:
             weighting.rescale(within_domain=bool(old.in_domain))
         terms = [Term(weighting.model_weight, fit.estimator.terms[0].condition)]
-        estimator = replace(fit.estimator, rows=self.rows, weighting=weighting, terms=terms)
-        return Fit.of(estimator, self.rows, fit.options, fit.dependence)
+        estimator = replace(
+            fit.estimator, rows=self.rows, weighting=weighting, terms=terms, settled=None
+        )
+        return Fit.of(estimator, self.rows, fit.options, fit.dependence, advise=False)
 
 
 def _factor(key: str, mean: float, strength: float, state: State) -> Dual:

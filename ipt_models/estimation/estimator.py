@@ -1,13 +1,23 @@
 """Weights and a moment on a data set: all that a fit needs."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from ..blocks.rows import Rows
 from ..data.dataset import Dataset
 from ..engine.condition import Term
+from ..engine.stage import Settings, Solutions
 from ..moments.family import Family
 from ..weighting.problem import Problem
 from ..weighting.weighting import Weighting
+
+
+class Settled(NamedTuple):
+    """Stages that were solved under `settings`, and their rows of the Jacobian."""
+
+    settings: Settings
+    solutions: Solutions
+    slopes: dict[str, Any]
 
 
 @dataclass
@@ -26,6 +36,8 @@ class Estimator:
     criterion: dict[int, float] = field(default_factory=dict)
     # Passes over a Dask DataFrame before any fit.
     passes: int = 0
+    # From an earlier fit of the same weights on the same rows.
+    settled: Settled | None = None
 
     @property
     def problem(self) -> Problem:

@@ -14,11 +14,12 @@ from ..engine.condition import Term
 from ..engine.roots import FinalEquations
 from ..engine.stage import RowFunction, Solutions
 from ..engine.system import Influence, System
-from ..errors import DataError
+from ..errors import DataError, OverlapError
 from ..inference.corrections import Leverages
 from ..inference.dependence import Covariance, Dependence
+from ..weighting.remedies import with_remedies
 from .covariances import without_estimated_weights
-from .estimator import Estimator
+from .estimator import Estimator, Settled
 from .options import FitOptions
 from .overidentified import SaddlePoint, efficient_metric, solve_saddle_point
 from .variances import VARIANCES, InfluenceParts
@@ -38,10 +39,27 @@ class Fit:
 
     @classmethod
     def of(
-        cls, estimator: Estimator, rows: Rows, options: FitOptions, dependence: Dependence
+        cls,
+        estimator: Estimator,
+        rows: Rows,
+        options: FitOptions,
+        dependence: Dependence,
+        advise: bool = True,
     ) -> "Fit":
+        """With `advise`, a failure of overlap comes with remedies, which take time to find."""
         terms, settings = estimator.terms, options.settings
-        solutions = estimator.weighting.solve(rows, settings, {})
+        settled = (
+            estimator.settled
+            if estimator.settled and estimator.settled.settings == settings
+            else None
+        )
+        solutions = dict(settled.solutions if settled else {})
+        try:
+            estimator.weighting.solve(rows, settings, {}, solutions)
+        except OverlapError as error:
+            if not advise:
+                raise
+            raise with_remedies(error, estimator.weighting, rows, settings, solutions) from None
         equations = FinalEquations(terms, rows, solutions)
         condition = equations.condition
         extra = (metric := condition.first_metric(rows)) is not None
@@ -52,6 +70,8 @@ class Fit:
             params = equations.solve(settings, params, metric)
         leader = terms[0]._replace(condition=condition.near(equations.rows, params))
         system = replace(system, terms=[leader, *terms[1:]], params=params, metric=metric)
+        if settled:
+            system.adopt(settled.slopes)
         if not (extra and options.overidentified == "saddlepoint"):
             return cls(estimator, options, dependence, system)
         if options.variance != "stacked":
@@ -87,6 +107,15 @@ class Fit:
             self.estimator.weighting, replace(system, rows=rows, solutions=solutions), settings
         )
         return solutions, saddle.terms[0].condition.to_user @ saddle.params
+
+    @property
+    def settled(self) -> Settled:
+        names = [stage.name for step in self.estimator.weighting.steps for stage in step.all_stages]
+        solutions, slopes = (
+            {name: each[name] for name in names}
+            for each in (self.system.solutions, self.system.jacobian)
+        )
+        return Settled(self.options.settings, solutions, slopes)  # type: ignore[arg-type]
 
     @cached_property
     def _with_whole_strata(self) -> Dependence:

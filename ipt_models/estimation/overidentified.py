@@ -124,6 +124,8 @@ def solve_saddle_point(weighting: Weighting, system: System, settings: Settings)
             "apply to other methods, several steps, overlap weights or attrition. Use "
             'overidentified="gmm".'
         )
+    if weighting.method.has_leeway:
+        raise DataError('With tolerance= or bounds=, use overidentified="gmm".')
     if weighting.in_domain:
         raise DataError('With domain=, a difference between arms needs overidentified="gmm".')
     if not weighting.lead.tilts:

@@ -47,6 +47,8 @@ def _without_stages(system: System, combinations: Array) -> Influence:
 def _one_step(estimator: Estimator) -> StepWeights:
     if len(estimator.weighting.steps) > 1:
         raise DataError('With several steps, variance is "stacked" or "known_weights".')
+    if estimator.weighting.method.has_leeway:
+        raise DataError('With tolerance= or bounds=, variance is "stacked" or "known_weights".')
     return estimator.weighting.lead
 
 
@@ -76,7 +78,7 @@ def _plugin(
     model, solutions = weights.likelihoods, system.solutions
     if model is None:
         model = Propensities(step, method.link, known=False)
-        solutions = model.solve(system.rows, settings, solutions, {})
+        solutions = model.solve(system.rows, settings, dict(solutions), {})
     residual, fitted = _augmented_terms(estimator, system, model)
     # Imbens, Newey and Ridder's variance leaves out the cross-product of the two.
     apart = estimator.criterion and len(step.groups) == 1 and fitted

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..blocks.block import Array, Block
-from ..engine.stage import Solution
 from ..engine.system import FINAL, Influence, System
 from .dependence import Dependence
 
@@ -41,7 +40,7 @@ def higher_order_bias(system: System, dependence: Dependence) -> Array:
         solutions = dict(system.solutions)
         for stage in system.stages:
             coefs = solutions[stage.name].coefs + pieces[stage.name].reshape(stage.width, -1)
-            solutions[stage.name] = Solution(coefs, solutions[stage.name].limits)
+            solutions[stage.name] = replace(solutions[stage.name], coefs=coefs)
         return replace(on_params, solutions=solutions, params=system.params + pieces[FINAL])
 
     pairs = [(moved(STEP * root), moved(-STEP * root)) for root in roots]

@@ -34,7 +34,7 @@ class Covariance(NamedTuple):
         variances = self.matrix.diagonal()
         if not np.isfinite(self.matrix).all():
             raise DataError("The covariance overflowed. Rescale the largest variables.")
-        if (variances < -1e-20 * variances.max()).any():
+        if (variances < -1e-20 * variances.max(initial=0)).any():
             if len(self.clusters) < 2:
                 raise DataError('HC2 gave a negative variance. Use "small_sample" or "HC3".')
             raise DataError(

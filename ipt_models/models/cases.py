@@ -4,6 +4,7 @@ from typing import Unpack
 
 from statsmodels.genmod.families import links
 
+from ..blocks.block import CONSTANT
 from ..calls.arguments import Options, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
@@ -17,9 +18,11 @@ from ..errors import check_choice, check_fraction
 from ..estimation.estimator import Estimator
 from ..moments.contaminated import Contaminated
 from ..moments.linear import REGRESSORS
+from ..weighting.balancing import Projection
 from ..weighting.methods import Imputing
 from ..weighting.problem import BALANCE, Arm
 from ..weighting.targets import Groups
+from ..weighting.weights import StepWeights
 
 LINKS = {
     "logit": links.Logit,
@@ -31,9 +34,18 @@ TAKEN = ("weights", "subset", "missing", "link", "eval_env")
 
 
 class _EqualTotals(Imputing):
-    """On the constant alone it scales the cases to the population, so errors count both sizes."""
+    """Scales the cases to the population, so errors count both sizes."""
 
     title, label = "Case-Control", "Moments"
+
+    def weigh(self, weights: StepWeights) -> None:
+        for arm in weights.arms_to_weight():
+            weights.add(
+                arm, Projection(weights.name("scale", arm), weights.aim(arm), design=CONSTANT)
+            )
+
+    def propensity(self, weights: StepWeights) -> None:
+        return None
 
 
 def _contaminated(call: Call) -> Estimator:

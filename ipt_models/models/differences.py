@@ -127,7 +127,9 @@ def _panel(call: Call) -> Estimator:
 
 
 @Question(
-    _differences, without=("family", "quantile", "offset", "exposure", "instruments", "observed")
+    _differences,
+    without=("family", "quantile", "offset", "exposure", "instruments", "observed"),
+    needs_outcome=True,
 )
 def did(
     formula: str,

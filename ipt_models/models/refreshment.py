@@ -73,7 +73,7 @@ def _refreshed(call: Call) -> Estimator:
     return estimator
 
 
-@Question(_refreshed, lambda method: method.name == "ipt", ONLY_A_TILT)
+@Question(_refreshed, lambda method: method.name == "ipt", (*ONLY_A_TILT, "tolerance", "bounds"))
 def attrition(
     formula: Specified,
     panel: TableLike,

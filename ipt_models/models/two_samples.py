@@ -120,7 +120,7 @@ def combine(
     return MomentModel.of(Call.of("combine", locals()))
 
 
-@Question(_instrumental, without=("family", "quantile", "offset", "exposure"))
+@Question(_instrumental, without=("family", "quantile", "offset", "exposure"), needs_outcome=True)
 def tsiv(
     formula: str | SeparableMoment,
     study: TableLike,

@@ -186,7 +186,7 @@ def regressors_of_arms(rows: Rows) -> Array | None:
     """Each arm's one row of regressors, if the model is just means and their differences."""
     extents = rows.total(
         lambda block: (
-            {block.cell: Range.of(block[REGRESSORS])} if REGRESSORS in block.arrays else None
+            {block.cell.group: Range.of(block[REGRESSORS])} if REGRESSORS in block.arrays else None
         )
     )
     if not extents or any((each.high - each.low).max() > 1e-9 for each in extents.values()):

@@ -23,14 +23,15 @@ class SensitiveResults:
     _figures: Figures
     _results: RawResults
 
-    def sensitivity(self, variable: str | Sequence[str], strengths: Any) -> Sensitivity:
+    def sensitivity(self, variable: str | Sequence[str | None], strengths: Any) -> Sensitivity:
         """Refit a tilt with the odds of being missing times exp(strength × variable).
 
         Parameters
         ----------
         variable : str or list of str
             A column or an expression that the complete rows have, usually the outcome. For one arm
-            only, use a product such as ``"y * treat"``. Under dropout, give one for each step.
+            only, use a product such as ``"y * treat"``. Under dropout, give one for each step, or
+            None to leave it at random.
         strengths : array_like
             In log odds for each unit of the variable. Zero is the fit itself, and a positive
             strength says that the missing values are larger.
@@ -43,20 +44,24 @@ class SensitiveResults:
         """
         fit, scope = self._figures.fit, Scope.of_caller()
         given: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
-        if not (given and all(isinstance(each, str) for each in given)):
+        if not (any(given) and all(isinstance(each, str | None) for each in given)):
             raise DataError("variable must be a column's name or an expression, or a list of them.")
         if not np.isfinite(strengths := as_points("strengths", strengths)).all():
             raise DataError("strengths must be finite.")
-        samples, formulas = fit.estimator.dataset.samples, []
+        samples = fit.estimator.dataset.samples
+        formulas: list[Formula | None] = []
         if len(samples) > 1:
             raise DataError("sensitivity() is for gaps in one sample.")
         for text in given:
+            if text is None:
+                formulas.append(None)
+                continue
             factor = bind_factor(
                 f"Q({text!r})" if text in samples[0].frame.columns else text, samples, scope
             )
             factor.name = text
             formulas.append(Formula.of(factor))
-        return Sensitivity(Departures(fit, formulas), ", ".join(given), strengths)
+        return Sensitivity(Departures(fit, formulas), ", ".join(filter(None, given)), strengths)
 
     def confounding_bounds(self, factors: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Sharp bounds on the effect in ``"y ~ treat"``, if a confounder is hidden.

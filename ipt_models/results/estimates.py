@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..blocks.block import Array
 from ..diagnostics.reliability import effective_clusters, too_few_units
 from ..estimation.fit import Fit
 from ..estimation.options import FitOptions
+from ..inference.dependence import Covariance
 from ..notes import InferenceWarning, Notes
 from .figures import has_residuals
 
@@ -34,7 +37,8 @@ class Estimates:
     @classmethod
     def of(cls, fit: Fit, notes: Notes, other_passes: int) -> "Estimates":
         """Warns of whatever makes the errors doubtful."""
-        estimator, covariance = fit.estimator, fit.covariance()
+        estimator = fit.estimator
+        covariance = fit.covariance() if estimator.names else Covariance(np.zeros((0, 0)))
         clusters, thin = effective_clusters(fit)
         for doubt in (
             *too_few_units(fit, clusters, thin),

@@ -27,7 +27,7 @@ from .summary import Description, describe
 Test = tuple[float, int] | str
 SMALL = (
     "weights_summary", "balance", "description", "stages", "small_sample", "fourth_moments",
-    "rsquared", "j_test", "tilt_test", "patterns",
+    "rsquared", "j_test", "tilt_test", "patterns", "full_balance",
 )  # fmt: skip
 PER_ROW = ("weights", "propensity", "influence", "fittedvalues", "resid")
 
@@ -64,12 +64,16 @@ class Figures:
     def complete(self, per_row: bool) -> dict[str, Any]:
         """Every figure, for a result that is about to lose its fit."""
         names = SMALL + PER_ROW * per_row
-        if isinstance(fit := self._fit, Fit) and any(stage.absorbed for stage in fit.system.stages):
-            # Beside a large factor it takes minutes, so it is left for a refit unless it was asked
-            # for.
-            names = tuple(name for name in names if name != "tilt_test")
-        elif not isinstance(fit, Fit):
+        if not isinstance(fit := self._fit, Fit):
             names = ()
+        else:
+            # What takes minutes is left for a refit, unless it was asked for.
+            size = fit.estimator.problem.n_rows * len(self.balance)
+            slow = {
+                "tilt_test": any(s.absorbed for s in fit.system.stages),
+                "full_balance": size > 1e7,
+            }
+            names = tuple(name for name in names if not slow.get(name))
         known = {
             name: value for name, value in vars(self).items() if name in SMALL + PER_ROW * per_row
         }
@@ -82,6 +86,11 @@ class Figures:
     @cached_property
     def balance(self) -> pd.DataFrame:
         return balance_table(self.fit)
+
+    @cached_property
+    def full_balance(self) -> pd.DataFrame:
+        """With the distances that need every term sorted, if the rows are still here."""
+        return balance_table(self.fit, distances=True) if self.has_data else self.balance
 
     @cached_property
     def description(self) -> Description:
@@ -101,7 +110,7 @@ class Figures:
 
     @cached_property
     def fourth_moments(self) -> KeptMoments | None:
-        if not self.fit.options.covariance.gives_df:
+        if not (self.fit.options.covariance.gives_df and self.fit.estimator.names):
             return None
         to_user = self.fit.estimated.terms[0].condition.to_user
         ways = self.fit.leverages(self.fit.estimated).fourth_moments(to_user.shape[1])

@@ -266,6 +266,5 @@ def _shared_variables(design: Design) -> list[str]:
     shared = [label for label, count in uses.items() if count > 1]
     return [
         f"{listing(shared)} enter several columns, and as in statsmodels each column is changed on "
-        "its own, which is not that variable's effect. Average predictions over the target's "
-        "rows, at each value of the variable."
+        "its own, which is not that variable's effect. Use margins(), or compare predictions."
     ] * bool(shared)

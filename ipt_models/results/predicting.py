@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from ..data.scope import Scope
-from ..errors import DataError, check_choice
+from ..errors import DataError, check_choice, check_fraction
 from ..moments.linear import EXPOSURE, OFFSET
 from ..notes import InputWarning, warn
 from .figures import Figures
@@ -17,6 +17,7 @@ from .hypotheses import RawResults
 from .margeff import MarginalEffects, marginal_effects
 from .prediction import Prediction
 from .predictor import NewRows, Predictor
+from .standardised import margins_table
 
 
 class PredictingResults:
@@ -139,9 +140,36 @@ class PredictingResults:
             warn(doubt, InputWarning)
         return effects
 
+    def margins(self, variable: str, alpha: float = 0.05) -> pd.DataFrame:
+        """Mean predictions over the target population, with a variable set to each of its levels.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula uses, usually the treatment.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            A row for each level and, for two, the later's ``difference``, ``ratio`` and
+            ``odds_ratio`` to the earlier. The ratios' intervals and tests are formed on the log
+            scale; a ratio is NaN unless the means are positive, and an odds ratio unless they are
+            below one too. The errors count the weights and the sampling of the target.
+
+        Examples
+        --------
+        >>> result = ate("smsa ~ nearc4", card, balance="black + south", family="binomial").fit()
+        >>> result.margins("nearc4").estimate.round(2).tolist()
+        [0.5, 0.82, 0.32, 1.64, 4.45]
+        """
+        raw = self._results
+        df = raw.df_resid_inference if raw.use_t else None
+        return margins_table(self._figures.fit, variable, check_fraction("alpha", alpha), df)
+
     def _predictor(self) -> Predictor:
         if self._results.model.predictor is None:
-            raise DataError("A model given by a moment function has nothing to predict.")
+            raise DataError("A model with no formula for its outcome has nothing to predict.")
         return self._results.model.predictor
 
     def _new_rows(

@@ -36,6 +36,7 @@ class Sensitivity:
     def __init__(self, departures: Departures, variable: str, strengths: Array) -> None:
         self._departures, self._variable = departures, variable
         self._known: dict[float, Array] = {}
+        self._failures: dict[float, str] = {}
         self._names, index = departures.fit.estimator.names, pd.Index(strengths, name="strength")
         for doubt in departures.doubts:
             warn(doubt, InputWarning)
@@ -44,8 +45,8 @@ class Sensitivity:
         if len(failed := strengths[np.isnan(found[:, 0, 0])]):
             listed = ", ".join(f"{each:g}" for each in failed)
             warn(
-                f"The weights have no solution at strength {listed}. A strength is per unit of "
-                f"{variable}, so try smaller ones.",
+                f"The weights have no solution at strength {listed}. At {min(failed, key=abs):g}: "
+                f"{self._failures[min(failed, key=abs)]}",
                 InferenceWarning,
             )
         if np.nanmax(np.abs(strengths)) * departures.spread > STRONGEST:
@@ -69,7 +70,8 @@ class Sensitivity:
             found = self._known[strength] = np.full((3, len(self._names)), np.nan)
             try:
                 fit = self._departures.at(strength)
-            except (ConvergenceError, OverlapError):
+            except (ConvergenceError, OverlapError) as error:
+                self._failures[strength] = str(error)
                 return found
             covariance = fit.covariance()
             df = covariance.df or fit.estimator.problem.n_rows - len(self._names)
@@ -135,6 +137,11 @@ class Sensitivity:
             gaps = np.array([gap(strength) for strength in grid])
             for j in np.flatnonzero(gaps[:-1] * gaps[1:] <= 0):
                 roots.append(brentq(gap, grid[j], grid[j + 1], xtol=1e-7 * np.ptp(grid)))
+        if not roots and self._failures:
+            warn(
+                "The verdict holds wherever there is a solution, but some strengths have none.",
+                InferenceWarning,
+            )
         return float(min(roots, key=abs, default=np.nan))
 
     def plot(self, term: str, alpha: float = 0.05, *, value: float = 0.0, ax: Any = None) -> Any:

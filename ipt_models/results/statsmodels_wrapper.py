@@ -13,6 +13,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.stats.contrast import ContrastResults
 
+from ..data.scope import Scope
 from ..diagnostics.reliability import widening_note
 from ..errors import DataError, check_fraction
 from .assumptions import SensitiveResults
@@ -23,7 +24,7 @@ from .first_stage import FirstStage
 from .hypotheses import RawResults, chi_squared_test
 from .predicting import PredictingResults
 from .report import Grid, Report
-from .summary import SecondSummary, coefficient_grid, header_grid
+from .summary import SecondSummary, balance_grid, coefficient_grid, header_grid
 from .undefined import UNDEFINED
 from .weighted import WeightedResults
 
@@ -173,6 +174,32 @@ class Results(WeightedResults, SensitiveResults, PredictingResults, LikelihoodRe
             **vars(options) | {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
         )
 
+    def with_outcome(self, formula: Any, *, data: Any = None, **options: Any) -> "Results":
+        """The results of another outcome model, under the same design and covariance.
+
+        The weights are not solved again, unless the model changes which rows are complete, or
+        there is ``domain=``, ``degree=``, ``products=True`` or a Dask DataFrame.
+
+        Parameters
+        ----------
+        formula : str or Moment
+            The treatment stays what it was, wherever it stands in the formula.
+        data : table, optional
+            Further columns on the same index, such as outcomes that the design's table lacked.
+        **options
+            ``family``, ``offset``, ``exposure``, ``instruments``, ``quantile``, ``domain``,
+            ``observed`` and ``eval_env``, as in the model functions.
+
+        Examples
+        --------
+        >>> design = att("~ black", card, balance="educ + age + south").fit()
+        >>> design.with_outcome("lwage ~ black").params.round(3).tolist()
+        [6.207, -0.189]
+        """
+        scope = Scope.of_caller(options.pop("eval_env", None))
+        model = self.model._with_outcome(self._figures.fit, formula, data, options, scope)
+        return model.fit(**vars(self._estimates.options))
+
     @property
     def first_stage(self) -> FirstStage:
         """The coefficients of the likelihoods, tilts and projections behind the weights."""
@@ -249,6 +276,9 @@ class Results(WeightedResults, SensitiveResults, PredictingResults, LikelihoodRe
         >>> print(result.summary().as_csv().splitlines()[0])
         Inverse Probability Tilting Results
         """
+        if not self.model.exog_names:
+            grids = [self._header(yname, title), balance_grid(self._figures.balance)]
+            return Report(grids, self._notes)
         names = self.model.exog_names if xname is None else xname
         if len(names) != len(self.params):
             raise DataError(f"xname has {len(names)} names for {len(self.params)} coefficients.")
@@ -306,6 +336,7 @@ class Results(WeightedResults, SensitiveResults, PredictingResults, LikelihoodRe
         found, described = self._estimates, self._figures.description
         left = [("Dep. Variable", yname or self.model.endog_names), *described.labels]
         left += [("Covariance Type", self.cov_type), ("Variance", found.options.variance)]
+        left = left if self.model.exog_names else described.labels
         right = [*described.counts, ("Clusters", ", ".join(map(str, found.clusters)) or "none")]
         for arm, count in found.effective_clusters.items():
             alone = len(found.effective_clusters) == 1

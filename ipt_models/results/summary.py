@@ -10,11 +10,13 @@ from scipy import stats
 from statsmodels.iolib import summary2
 
 from ..blocks.block import Block
+from ..diagnostics.leftover import bias_note
 from ..engine.stage import State
 from ..errors import listing, plural
 from ..estimation.fit import Fit
 from .report import Grid, Report, number
 
+MOST_TERMS_SHOWN = 20
 VARIANCE_NOTES = {
     "stacked": "account for the estimated weights",
     "fixed_projection": "hold the outcome regression at its estimate",
@@ -51,17 +53,33 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
     )
     counts.append(("Largest imbalance", f"{imbalance:.2g}"))
 
-    notes = [f"Standard errors {VARIANCE_NOTES[fit.options.variance]}.", *estimator.dataset.notes]
+    first = (
+        f"Standard errors {VARIANCE_NOTES[fit.options.variance]}."
+        if estimator.names
+        else "No outcome has been used. Fit one with with_outcome()."
+    )
+    unweighted = estimator.family is not None and not estimator.family.shows_outcome
+    notes = [*[first] * (not unweighted), *estimator.dataset.notes, *bias_note(fit)]
+    if fit.dependence.clusters and len(estimator.dataset.samples) > 1:
+        notes.append("The samples are taken to be independent, so a label in both is two clusters.")
+    if len(problem.leads) > 1:
+        flat = balance[
+            balance.variance_ratio_before.isna() & (balance.std_diff_before.abs() < 1e-9)
+        ]
+        constant = dict.fromkeys(f"{term} ({step})" for step, _, term in flat.index)
+        notes += [
+            f"Dropped balance terms, constant in a subgroup: {listing(constant, 20)}."
+        ] * bool(constant)
     if "Domain" in estimator.labels and fit.system.stages:
         notes.append(
             "The weights, their effective size and their balance describe all rows, not the domain."
         )
     dropped: dict[str, dict[str, None]] = {"balance": {}, "propensity": {}}
     for step in problem.steps:
-        dropped["balance"] |= dict.fromkeys(step.balance.basis.dropped)
+        dropped["balance"] |= dict.fromkeys(step.balance.dropped)
         # Under a power series, the propensity's terms may be the balance terms as they were.
         if step.propensity is not step.balance and estimator.degree is None:
-            dropped["propensity"] |= dict.fromkeys(step.propensity.basis.dropped)
+            dropped["propensity"] |= dict.fromkeys(step.propensity.dropped)
     where = " at some step" * (len(problem.steps) > 1)
     notes += [
         f"Dropped {kind} terms, constant or collinear{where}: {listing(names, 40)}."
@@ -106,6 +124,28 @@ def _improper_propensities(fit: Fit) -> int:
 def header_grid(left: Sequence[Sequence[str]], right: Sequence[Sequence[str]], title: str) -> Grid:
     pairs = zip_longest(left, right, fillvalue=("", ""))
     return Grid([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], title=title)
+
+
+def balance_grid(balance: pd.DataFrame) -> Grid:
+    """The terms that were least balanced before weighting, in arms that needed weights."""
+    table = balance[balance.std_diff_before.abs() > 1e-12]
+    worst = table.iloc[
+        np.argsort(-table.std_diff_before.abs().to_numpy(), kind="stable")[:MOST_TERMS_SHOWN]
+    ]
+    columns = ["target", "before", "after", "std_diff_before", "std_diff_after"]
+    rows = [
+        [
+            f"{term} ({', '.join(where)})",
+            *(number(0 if abs(value) < 1e-9 else value, 3) for value in values),
+        ]
+        for (*where, term), values in zip(worst.index, worst[columns].to_numpy(), strict=True)
+    ]
+    title = f"The {len(worst)} least balanced of {len(table):,}" * (len(worst) < len(table))
+    return Grid(
+        rows or [["All balanced", *[""] * 5]],
+        ["", "target", "before", "after", "std. before", "std. after"],
+        title,
+    )
 
 
 def coefficient_grid(

@@ -1,5 +1,6 @@
 """What results offer about the weights: diagnostics, distributions, the bootstrap and the bias."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,10 +11,10 @@ from ..data.formula import Formula, parse_terms
 from ..data.frames import is_dask
 from ..data.habits import vanishing_powers
 from ..data.scope import Scope
-from ..diagnostics import plots
 from ..diagnostics.balance import balance_table, comparison_table
 from ..diagnostics.distributions import Distribution, as_points
-from ..errors import DataError, check_choice, check_fraction
+from ..diagnostics.plots import plot_balance, plot_distribution, plot_overlap, plot_weights
+from ..errors import DataError, check_choice, check_count, check_fraction
 from ..estimation.fit import Fit
 from ..inference.bias import higher_order_bias
 from ..notes import InputWarning, warn
@@ -85,11 +86,14 @@ class WeightedResults:
         Parameters
         ----------
         terms : str, optional
-            A right-hand formula of further terms, which were not balanced.
+            A right-hand formula of further terms, which were not balanced. One with gaps is
+            described on the rows that have it, beside the share that lack it.
         layout : {"long", "paper"}
             ``"long"`` has a row for each arm and term: the target's mean, the arm's before and
             after weighting, differences in the target's standard deviations, and ratios to its
-            variance. ``"paper"`` is the IPT paper's Table 4, with no weighting but the survey's.
+            variance; each arm's difference from the first (``arm_diff``), and its
+            Kolmogorov–Smirnov distance from the target (``ks``). ``"paper"`` is the IPT paper's
+            Table 4, with no weighting but the survey's.
 
         Examples
         --------
@@ -102,16 +106,22 @@ class WeightedResults:
         """
         return self._balance(terms, layout, Scope.of_caller())
 
-    def _balance(self, terms: str | None, layout: str, scope: Scope) -> pd.DataFrame:
+    def _balance(
+        self, terms: str | None, layout: str, scope: Scope, distances: bool = True
+    ) -> pd.DataFrame:
         if check_choice("layout", layout, ("long", "paper")) == "long" and terms is None:
-            return self._figures.balance.copy()
+            return (self._figures.full_balance if distances else self._figures.balance).copy()
         fit = self._figures.fit
         further = None
         if terms is not None:
             for doubt in vanishing_powers(str(terms)):
                 warn(doubt, InputWarning)
             further = bind(parse_terms("terms", terms), fit.estimator.dataset.samples, scope)
-        return (balance_table if layout == "long" else comparison_table)(fit, further)
+        return (
+            balance_table(fit, further, distances)
+            if layout == "long"
+            else comparison_table(fit, further)
+        )
 
     def _distribution(self, variable: str, scope: Scope, target: bool) -> Distribution:
         return _distribution(self._figures.fit, variable, scope, target)
@@ -223,15 +233,40 @@ class WeightedResults:
             )
         return pd.Series(higher_order_bias(system, fit.dependence), index=fit.estimator.names)
 
-    def plot_balance(self, terms: str | None = None, *, ax: Any = None) -> Any:
+    def plot_balance(
+        self,
+        terms: str | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        threshold: float | None = 0.1,
+        top: int = 70,
+        ax: Any = None,
+    ) -> Any:
         """A Love plot of :meth:`balance_table`'s standardised differences. Returns the Figure.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Further terms, which were not balanced.
+        labels : dict, optional
+            What to call variables, or whole terms.
+        threshold : float or None
+            Where to draw the dotted lines.
+        top : int
+            How many to show, of the terms that were least balanced.
 
         Examples
         --------
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_balance("south + smsa")
         """
-        return plots.plot_balance(self._balance(terms, "long", Scope.of_caller()), ax)
+        return plot_balance(
+            self._balance(terms, "long", Scope.of_caller(), False),
+            labels or {},
+            threshold,
+            check_count("top", top, 1),
+            ax,
+        )
 
     def plot_weights(self, *, ax: Any = None) -> Any:
         """A histogram of each arm's weights. Returns the Figure.
@@ -241,7 +276,7 @@ class WeightedResults:
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_weights()
         """
-        return plots.plot_weights(self._figures.fit, ax)
+        return plot_weights(self._figures.fit, ax)
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
         """A histogram of the fitted propensity in each group. Returns the Figure.
@@ -251,12 +286,15 @@ class WeightedResults:
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_overlap()
         """
-        return plots.plot_overlap(self._figures.fit, ax)
+        return plot_overlap(self._figures.fit, ax)
 
-    def plot_distribution(self, variable: str, *, smoothing: float = 1.0, ax: Any = None) -> Any:
+    def plot_distribution(
+        self, variable: str, *, smoothing: float = 1.0, cumulative: bool = False, ax: Any = None
+    ) -> Any:
         """A variable's density in each arm, before and after weighting, and in the target.
 
-        `smoothing` multiplies Silverman's bandwidth. Returns the Figure.
+        A variable with at most 12 values gets bars. `smoothing` multiplies Silverman's bandwidth,
+        which all curves share. `cumulative` draws distribution functions. Returns the Figure.
 
         Examples
         --------
@@ -264,7 +302,7 @@ class WeightedResults:
         >>> figure = result.plot_distribution("educ")
         """
         distribution = _distribution(self._figures.fit, variable, Scope.of_caller(), False)
-        return plots.plot_distribution(distribution, smoothing, ax)
+        return plot_distribution(distribution, smoothing, cumulative, ax)
 
 
 def _distribution(fit: Fit, variable: str, scope: Scope, target: bool) -> Distribution:

@@ -1,19 +1,34 @@
 """Stages that choose an arm's weights w so that Σ s·w·t = Σ s·g·t, the target's total."""
 
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..blocks.block import CONSTANT, Array, Block, Cell
+from ..blocks.block import CONSTANT, Array, Block, Cell, SameRow
+from ..blocks.matrices import Repeated, written_out
+from ..blocks.products import gram
 from ..blocks.rows import Rows
 from ..engine.dual import ONE, ZERO, Dual
-from ..engine.stage import LIMIT, Equation, RowFunction, Settings, Solutions, Stage, State
+from ..engine.stage import (
+    LIMIT,
+    Allowance,
+    Equation,
+    RowFunction,
+    Settings,
+    Solutions,
+    Stage,
+    State,
+)
+from ..errors import OverlapError, listing
+from .leeway import Bounds
 from .links import Link
-from .overlap import Shortfall, refuse_if_unreachable
+from .overlap import Shortfall, cannot_represent, refuse_if_unreachable
 from .problem import Arm, Step
+from .reach import NIL, Excess, least_excess
 
 NO_WEIGHT = 1 / np.sqrt(LIMIT)
 
@@ -64,6 +79,15 @@ class Balancing(Stage):
         super().__init__(name, design or terms.key, None if design else terms.basis, intercept)
         self.aim, self.cells = aim, aim.step.cells_of(aim.arm.role)
         self.goal = design or aim.step.goal
+        # Whether a tolerance and bounds would apply to it; each column's tolerance; and the
+        # bounds, which are multiples of `mean`.
+        self.takes_leeway = False
+        self.widths: Array | None = None
+        self.bounds: Bounds | None = None
+        self.mean: RowFunction = unity
+
+    def bound(self, bounds: Bounds, mean: RowFunction) -> None:
+        self.bounds, self.mean = bounds, mean
 
     @abstractmethod
     def supplied(self, state: State) -> Dual:
@@ -84,7 +108,87 @@ class Balancing(Stage):
         else:
             wanted = self.aim.target(state)
             both = [Equation(self.supplied(state), self.design), Equation(-wanted, self.goal)]
+        if (slack := state.solutions[self.name].slack) is not None:
+            both.append(Equation(-self.aim.target(state), SameRow(partial(Repeated, slack.left))))
         return [equation for equation in both if equation.factor is not ZERO]
+
+    def _standardised(self, rows: Rows, solutions: Solutions) -> tuple[Array, Array]:
+        """The constant and each term in standard deviations, in the basis; and the target's
+        total."""
+        step = self.aim.step
+
+        def sums(block: Block) -> Any:
+            if (factor := self.aim.target(State(block, solutions))) is ZERO:
+                return None
+            weight, design = block.weight * factor.value, block[self.goal]
+            return weight @ design, gram(design, weight, design)
+
+        (wanted, products), basis = rows.total(sums), step.balance.basis
+        centre, centred = np.split(written_out(basis.loadings)[:, 1:], [1])
+        centred = np.pad(centred, [(1, 0), (0, 0)])
+        variances = (centred * (products @ centred)).sum(axis=0) / wanted[0] - (
+            wanted @ centred / wanted[0]
+        ) ** 2
+        units = step.target.units(variances, basis.spread[1:], centre[0])
+        return np.hstack([np.eye(self.size, 1), centred / units]), wanted
+
+    def allowance(self, rows: Rows, solutions: Solutions) -> Allowance | None:
+        return (
+            None
+            if self.widths is None
+            else Allowance(self._standardised(rows, solutions)[0], self.widths)
+        )
+
+    @abstractmethod
+    def range(self, state: State, typical: float) -> tuple[Any, Any]:
+        """The least and greatest weight of an arm's row, without bounds."""
+
+    def excess(
+        self, rows: Rows, solutions: Solutions, exact: bool = False
+    ) -> Callable[[Bounds | None, bool], Excess]:
+        """Under any bounds, by how much the best weights miss the tolerance, or `exact` balance."""
+        columns, wanted = self._standardised(rows, solutions)
+        widths = np.zeros(columns.shape[1]) if exact or self.widths is None else self.widths
+        typical = wanted[0] / self.aim.step.tallies[self.aim.arm.role].weight
+
+        def limits(bounds: Bounds | None, block: Block) -> Any:
+            if block.cell not in self.cells:
+                return None
+            state = State(block, solutions)
+            ends = [np.broadcast_to(end, len(block)) for end in self.range(state, typical)]
+            return tuple(
+                np.clip(ends, *np.multiply(bounds, np.max(self.mean(state).value)))
+                if bounds
+                else ends
+            )
+
+        return lambda bounds, verdict_only: least_excess(
+            rows, self.design, columns, wanted, partial(limits, bounds), widths, verdict_only
+        )
+
+    def _diagnose_leeway(self, rows: Rows, solutions: Solutions) -> None:
+        found, step, arm = (
+            self.excess(rows, solutions)(self.bounds, False),
+            self.aim.step,
+            self.aim.arm,
+        )
+        if found.least > NIL:
+            pulls = np.abs(found.plane[1:])
+            terms = [step.balance.basis.names[1 + j] for j in np.argsort(-pulls) if pulls[j] > 1e-9]
+            within = " and ".join(
+                [f"the bounds {self.bounds}"] * bool(self.bounds)
+                + ["the tolerance"] * (self.widths is not None)
+            )
+            proof = (
+                f"any weights leave {'one of ' * (len(terms) > 1)}{listing(terms)} at least "
+                f"{found.least:.2g} standard deviations "
+                f"{'out of balance' if self.widths is None else 'beyond its tolerance'}"
+                if terms and np.isfinite(found.least)
+                else "no weights reach its total"
+            )
+            raise OverlapError(
+                f"{cannot_represent(step, arm)} within {within}: {proof}.", terms, arm.name
+            )
 
     def _diagnose(
         self, rows: Rows, solutions: Solutions, settings: Settings, least: RowFunction, free: Any
@@ -101,9 +205,15 @@ class Balancing(Stage):
                 )
             )
 
-        if self.design != CONSTANT:
+        # A large factor's levels are too many for the program, so only its plain failures are
+        # shown.
+        if (self.bounds or self.widths is not None) and not self.absorbed:
+            self._diagnose_leeway(rows, solutions)
+        elif self.design != CONSTANT:
             wanted, given = rows.total(totals)
-            shortfall = Shortfall(wanted, wanted if given is None else wanted - given, self.linear)
+            shortfall = Shortfall(
+                wanted, wanted if given is None else wanted - given, isinstance(self, Projection)
+            )
             refuse_if_unreachable(
                 rows,
                 self.aim.step,
@@ -172,6 +282,8 @@ class Tilt(Balancing):
         if state.cell not in self.cells:
             return -amount
         floor, excess = state.once(self, lambda: self._floor_and_excess(state))
+        if self.bounds:
+            return self.bounds.clip(floor + excess, self.mean(state)) - amount
         # The floor often cancels exactly, which keeps the digits of a tiny excess.
         return floor - amount + excess
 
@@ -182,11 +294,21 @@ class Tilt(Balancing):
     def margins(self, state: State) -> tuple[Array, Array]:
         return self._live_index(state, self.base(state)).value[None], np.ones((1, 1))
 
-    def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
+    @property
+    def _least(self) -> Dual:
         with np.errstate(all="ignore"):
             lowest = self.floor.value + self.link.odds_against(np.array([LIMIT]))[0][0]
         # A link whose G grows without bound has odds of −1 at its limit.
-        least = Dual(float(np.round(lowest)) if np.isfinite(lowest) else self.floor.value - 1)
+        return Dual(float(np.round(lowest)) if np.isfinite(lowest) else self.floor.value - 1)
+
+    def range(self, state: State, typical: float) -> tuple[Any, Any]:
+        base = self.base(state).value
+        return base * self._least.value, np.where(
+            base > NO_WEIGHT, np.inf, base * self._least.value
+        )
+
+    def diagnose(self, rows: Rows, solutions: Solutions, settings: Settings) -> None:
+        least = self._least
 
         def free(state: State) -> Array:
             base = np.broadcast_to(self.base(state).value, len(state.block))
@@ -230,7 +352,28 @@ class Projection(Balancing):
         return self.base(state) - (ZERO if rate is ZERO else rate * state.indexes(self)[0])
 
     def weight(self, state: State) -> Dual:
-        return state.once(self, lambda: self._adjusted(state, self.rate(state)))
+        def bounded() -> Dual:
+            weight = self._adjusted(state, self.rate(state))
+            return (
+                self.bounds.clip(weight, self.mean(state))
+                if self.bounds and weight is not ZERO
+                else weight
+            )
+
+        return state.once(self, bounded)
+
+    def bound(self, bounds: Bounds, mean: RowFunction) -> None:
+        super().bound(bounds, mean)
+        # From zero every row would start at a bound.
+        step = self.aim.step
+        self.linear, self.intercepts = (
+            False,
+            -step.weight_of(step.target_groups) / step.tallies[self.aim.arm.role].weight,
+        )
+
+    def range(self, state: State, typical: float) -> tuple[Any, Any]:
+        # The program needs a finite floor, and no usable weight comes near this one.
+        return -100 * typical, np.inf
 
     def supplied(self, state: State) -> Dual:
         return self._adjusted(state, self.spread(state)) if self.spread else self.weight(state)

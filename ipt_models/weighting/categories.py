@@ -66,6 +66,11 @@ def empty_levels(
             else None
         )
     )
+    codes = np.array(
+        sorted(
+            codes, key=lambda code: reference if code == count - 1 else code + (code >= reference)
+        )
+    )
     lines = [
         f"  {variable_of(basis.factor)} = {shown(by_code[code])}: "
         + _counted(

@@ -19,7 +19,7 @@ def fitted_chances(weights: StepWeights) -> dict[str, RowFunction] | None:
     if model is not None:
         groups = {"": 1} if count == 2 else {name: j for j, name in enumerate(step.groups)}
         return {name: partial(model.of_group, group=j) for name, j in groups.items()}
-    if weights.projections:
+    if weights.projections and not tilts:
         return None
     if count == 1:
         return {"": tilts[step.arms[0]].probability if tilts else unity}

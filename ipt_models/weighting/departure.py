@@ -27,7 +27,7 @@ class Departing(Tilting):
                     tilt.odds_factor = factor
                 else:
                     tilt.base = product(tilt.base, self._change(weights, arm, factor))
-            weights.add(arm, tilt)
+            self.balance(weights, arm, tilt)
 
     def _change(self, weights: StepWeights, arm: Arm, factor: RowFunction) -> RowFunction:
         """One tilt undoes both treatment and gaps, and only the second is to depart. So the arm's

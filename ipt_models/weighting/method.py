@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from ..engine.stage import RowFunction
+from .balancing import Projection, Tilt
 from .chances import fitted_chances
+from .leeway import Bounds, Tolerance, widths_of
 from .links import LOGIT, Link
+from .problem import Arm
 from .weights import StepWeights
 
 
@@ -42,6 +45,23 @@ class Method(ABC):
     # Whether the propensity is given.
     known: bool = False
     normalize: bool = True
+    tolerance: Tolerance | None = None
+    bounds: Bounds | None = None
+
+    @property
+    def has_leeway(self) -> bool:
+        return self.tolerance is not None or self.bounds is not None
+
+    def balance(self, weights: StepWeights, arm: Arm, stage: Tilt | Projection) -> None:
+        """Add the stage that balances an arm, under the tolerance and the bounds."""
+        terms = weights.step.balance
+        stage.takes_leeway = weights.step.target.takes_leeway
+        if self.tolerance is not None:
+            widths = widths_of(self.tolerance, terms.basis.names, terms.spans)
+            stage.widths = widths if widths.any() else None
+        if self.bounds is not None:
+            stage.bound(self.bounds, weights.mean_weight(arm))
+        weights.add(arm, stage)
 
     @property
     def label(self) -> str:
@@ -51,7 +71,7 @@ class Method(ABC):
     @property
     def is_exact(self) -> bool:
         """`balances`, given its options."""
-        return self.balances
+        return self.balances and not self.tolerance
 
     @abstractmethod
     def weigh(self, weights: StepWeights) -> None:

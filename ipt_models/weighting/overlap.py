@@ -30,6 +30,11 @@ class Shortfall(NamedTuple):
     separated: int = 0
 
 
+def cannot_represent(step: Step, arm: Arm) -> str:
+    where = f" ({step.name})" * bool(step.name)
+    return f"The {arm.title} rows cannot be weighted to represent the target{where}"
+
+
 def refuse_if_unreachable(
     rows: Rows,
     step: Step,
@@ -43,10 +48,7 @@ def refuse_if_unreachable(
     if not shortfall.target[0] > 0:
         raise OverlapError(f"The target of the {arm.title} rows has no weight.", arm=arm.name)
     basis, cells = terms.basis, step.cells_of(arm.role)
-    opening = (
-        f"The {arm.title} rows cannot be weighted to represent the target"
-        + f" ({step.name})" * bool(step.name)
-    )
+    opening = cannot_represent(step, arm)
     if not np.isfinite(everything := shortfall.needed / shortfall.target[0]).all():
         return
     size = basis.size - basis.absorbed

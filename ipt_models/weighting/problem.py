@@ -48,6 +48,17 @@ class Terms:
     basis: Basis
     implied: Mapping[str, Array] = field(default_factory=dict)
     levels: Mapping[str, list[Level]] = field(default_factory=dict)
+    spans: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+
+    @property
+    def dropped(self) -> list[str]:
+        """The redundant columns, with a wide term that lost them all named just once."""
+        found = dict(zip(self.basis.dropped, self.basis.dropped, strict=True))
+        for term, span in self.spans.items():
+            columns = self.basis.names[slice(*span)]
+            if len(columns) > 3 and all(name in found for name in columns):
+                found |= dict.fromkeys(columns, term)
+        return list(dict.fromkeys(found.values()))
 
 
 class Target:
@@ -59,6 +70,8 @@ class Target:
     needs_propensity = False
     # Whether it is whole groups, with no weights of its own.
     is_groups = True
+    # Whether tolerances and bounds have a meaning for it.
+    takes_leeway = True
 
     def groups(self, step: "Step") -> frozenset[int]:
         """The groups whose rows are in it."""
@@ -73,6 +86,15 @@ class Target:
         groups = sorted(self.groups(step))
         whole = len(groups) == len(step.groups)
         return self.emphasis(state) if whole else reduce(add, map(chance, groups))
+
+    def units(self, variances: Array, spread: Array, centre: Array) -> Array:
+        """The standard deviations that measure imbalance: its own, or else those of all rows.
+
+        Known means come with no variance, and a term may be constant in the target.
+        """
+        varies = (variances > 1e-12 * spread**2) & (not self.goal)
+        unit = np.where(varies, np.sqrt(np.abs(variances)), spread)
+        return np.where(unit > 1e-13 * np.abs(centre), unit, np.inf)
 
     def imbalance(self, differences: Array) -> Array:
         """What to report for each term, from every arm's difference from the target."""
@@ -163,8 +185,8 @@ class Problem:
 
     whole: Step
     steps: Sequence[Step]
-    # The step whose target is the whole's, if one is.
-    lead: int | None = 0
+    # The steps whose targets make up the whole's, if any do.
+    leads: Sequence[int] = (0,)
 
     @classmethod
     def of(cls, step: Step) -> "Problem":

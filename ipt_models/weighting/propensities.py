@@ -76,7 +76,7 @@ class Propensities:
         return ratio / self.of_response(state, group)
 
     def solve(
-        self, rows: Rows, settings: Settings, solved: Solutions, starts: Solutions
+        self, rows: Rows, settings: Settings, solved: dict[str, Solution], starts: Solutions
     ) -> dict[str, Solution]:
         solutions = solve_stages(self.stages, rows, settings, solved, starts)
         self._verify(rows, solutions, settings)

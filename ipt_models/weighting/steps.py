@@ -1,10 +1,12 @@
-"""Problems of several steps: dropout wave by wave, and patterns of gaps side by side."""
+"""Problems of several steps: dropout wave by wave, and patterns of gaps or subgroups side by
+side."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..blocks.block import Cell
+from ..errors import DataError
 from .problem import Problem, Step, Terms
 
 
@@ -44,9 +46,28 @@ def by_pattern(whole: Step, patterns: Mapping[int, Stratum]) -> Problem:
                 roles = complete | {cell: Cell(arm.group, False)}
                 steps.append(_on(whole, pattern, roles).within(arm))
     if len(whole.groups) == 1:
-        return Problem(whole, steps, lead=None)
+        return Problem(whole, steps, leads=())
     last = replace(whole, roles=complete, name="treatment", after=len(steps))
-    return Problem(whole, [*steps, last], lead=len(steps))
+    return Problem(whole, [*steps, last], leads=[len(steps)])
+
+
+def by_level(whole: Step, names: Sequence[str]) -> Problem:
+    """Every cell's pattern is its subgroup."""
+    steps = [
+        replace(
+            whole,
+            name=name,
+            roles={c: role for c, role in whole.roles.items() if c.pattern == number},
+        )
+        for number, name in enumerate(names)
+    ]
+    for step in steps:
+        if empty := [arm for arm in step.arms if arm.role not in step.tallies]:
+            raise DataError(
+                f"The {empty[0].title} arm has 0 complete rows where {step.name}. Merge that level "
+                "with another, or leave it out with subset=."
+            )
+    return Problem(whole, steps, range(len(steps)))
 
 
 def _on(whole: Step, stratum: Stratum, roles: Mapping[Cell, Cell]) -> Step:

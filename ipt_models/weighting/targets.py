@@ -85,7 +85,7 @@ class KnownMeans(OwnTilts):
 class Refreshed(OwnTilts):
     """Group 0's first wave and group 1's second wave, in GOAL."""
 
-    goal = GOAL
+    goal, takes_leeway = GOAL, False
 
     def groups(self, step: Step) -> frozenset[int]:
         return frozenset([0])

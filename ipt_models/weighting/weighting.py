@@ -17,7 +17,9 @@ class Weighting:
         self.problem, self.method = problem, method
         self.steps: list[StepWeights] = []
         for step in problem.steps:
-            weights = StepWeights(step, partial(self._after, step.after) if step.after else unity)
+            weights = StepWeights(
+                step, partial(self._after, step.after) if step.after else unity, problem.whole
+            )
             method.weigh(weights)
             self.steps.append(weights)
         self.scales: list[Stage] = []
@@ -37,7 +39,8 @@ class Weighting:
             last = self.steps[count - 1]
             if state.cell not in last.step.roles:
                 return self._after(count - 1, state)
-            if last.step.after == count - 1:
+            before = (each.step for each in self.steps[last.step.after : count - 1])
+            if not any(state.cell in step.roles for step in before):
                 return last.weight(state)
             return self._after(count - 1, state) + last.weight(state) - last.earlier(state)
 
@@ -46,11 +49,18 @@ class Weighting:
     @property
     def lead(self) -> StepWeights:
         """The step that compares the groups, if there are several."""
-        return self.steps[self.problem.lead or 0]
+        return (self.leaders or self.steps)[0]
+
+    @property
+    def leaders(self) -> list[StepWeights]:
+        return [self.steps[number] for number in self.problem.leads]
 
     @property
     def target(self) -> RowFunction:
-        return self.problem.whole.in_target if self.problem.lead is None else self.lead.target
+        if len(self.leaders) < 2:
+            return self.lead.target if self.leaders else self.problem.whole.in_target
+        own = {cell: each.target for each in self.leaders for cell in each.step.roles}
+        return lambda state: own[state.cell](state)
 
     @property
     def stages(self) -> list[Stage]:
@@ -78,8 +88,15 @@ class Weighting:
             self.scales.append(stage)
             (self.in_domain if within_domain else self.of_arms)[arm] = stage.weight
 
-    def solve(self, rows: Rows, settings: Settings, starts: Solutions) -> dict[str, Solution]:
-        solutions: dict[str, Solution] = {}
+    def solve(
+        self,
+        rows: Rows,
+        settings: Settings,
+        starts: Solutions,
+        solved: dict[str, Solution] | None = None,
+    ) -> dict[str, Solution]:
+        """Fills `solved`, as `solve_stages` does."""
+        solved = {} if solved is None else solved
         for weights in self.steps:
-            solutions = weights.solve(rows, settings, solutions, starts)
-        return solve_stages(self.scales, rows, settings, solutions, starts)
+            weights.solve(rows, settings, solved, starts)
+        return solve_stages(self.scales, rows, settings, solved, starts)

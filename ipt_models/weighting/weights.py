@@ -21,6 +21,8 @@ class StepWeights:
 
     step: Step
     earlier: RowFunction = unity
+    # The problem's, if the step is only part of it.
+    whole: Step | None = None
     likelihoods: Propensities | None = None
     stages: list[Stage] = field(default_factory=list)
     # The stage that balances each arm, if it needs one.
@@ -74,6 +76,13 @@ class StepWeights:
             if stage.design != CONSTANT:
                 self.projections[arm] = stage
 
+    def mean_weight(self, arm: Arm) -> RowFunction:
+        """Over the whole arm. It is a stage, so that errors count it."""
+        whole = self.whole or self.step
+        aim = self.aim(arm) if whole is self.step else Aim(whole, arm, whole.in_target)
+        self.stages.append(stage := Projection(self.name("mean weight", arm), aim, design=CONSTANT))
+        return stage.weight
+
     def tilt(self, arm: Arm, link: Link) -> Tilt:
         """The tilt of an arm toward this step's target."""
         target = self.step.target
@@ -99,7 +108,7 @@ class StepWeights:
         )
 
     def solve(
-        self, rows: Rows, settings: Settings, solved: Solutions, starts: Solutions
+        self, rows: Rows, settings: Settings, solved: dict[str, Solution], starts: Solutions
     ) -> dict[str, Solution]:
         if self.likelihoods is not None:
             solved = self.likelihoods.solve(rows, settings, solved, starts)

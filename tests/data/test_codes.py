@@ -238,3 +238,10 @@ def test_thousands_of_levels_in_little_memory():
         result.higher_order_bias()
     with pytest.raises(DataError, match="7,999 come from"):
         im.att("y ~ d + C(place)", data, balance="x")
+
+
+def test_a_term_that_barely_varies_within_levels_is_not_dropped():
+    data = make_data(4000).assign(county=np.arange(4000) % 320)
+    data["far"] = data.x + 1e8 * np.sin(data.county)
+    with pytest.raises(im.DataError, match="Subtract its mean"):
+        im.ate("y ~ d", data, balance="C(county) + far")

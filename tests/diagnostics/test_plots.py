@@ -1,3 +1,4 @@
+import re
 import sys
 
 import numpy as np
@@ -5,12 +6,6 @@ import pytest
 from matplotlib import pyplot
 
 import ipt_models as im
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
 
 
 def test_every_function_draws_every_plot(data, call):
@@ -31,6 +26,7 @@ def test_the_love_plot_shows_the_table(data):
     [ax] = result.plot_balance("z").axes
     table = result.balance_table("z").loc["control"]
     names = [label.get_text().removesuffix(" †") for label in ax.get_yticklabels()]
+    names = [re.sub(" = (.*)", r"[T.\1]", name) for name in names]
     np.testing.assert_allclose(ax.lines[0].get_xdata(), table.std_diff_before[names])
     np.testing.assert_allclose(ax.lines[1].get_xdata(), table.std_diff_after[names])
 
@@ -41,6 +37,8 @@ def test_the_distribution_moves_to_its_target(data, variable):
     means = {
         line.get_gid(): np.average(line.get_xdata(), weights=line.get_ydata()) for line in ax.lines
     }
+    for bars in ax.containers:
+        means[bars[0].get_gid()] = np.arange(3) @ bars.datavalues
     assert means["control, weighted"] == pytest.approx(means["target"], abs=0.02)
     assert means["control, unweighted"] < means["target"] - 0.05
 

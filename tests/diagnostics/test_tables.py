@@ -29,8 +29,8 @@ def test_balance_table(data, method):
             expected = [mean, (mean - target) / np.sqrt(spread), variance / spread]
             found = row[[when, f"std_diff_{when}", f"variance_ratio_{when}"]].tolist()
             assert found == pytest.approx(expected, abs=1e-9)
-    with pytest.raises(im.DataError, match="'gappy' have gaps"):
-        result.balance_table("gappy")
+    with pytest.raises(im.DataError, match="no gaps"):
+        result.balance_table("gappy", layout="paper")
 
 
 def test_the_ipt_papers_table_4():

@@ -26,7 +26,11 @@ def trial():
     y1 = data.y + random.normal(size=500)
     first = random.random(500) < expit(1.5 + 0.5 * data.x)
     second = first & (random.random(500) < expit(1.5 - 0.4 * y1))
-    return data.assign(y1=y1.where(first), y2=(y1 + data.z).where(second))
+    return data.assign(
+        y1=y1.where(first),
+        y2=(y1 + data.z + data.instrument).where(second),
+        u=data.other.where(data.cluster % 4 > 0),
+    )
 
 
 @pytest.fixture
@@ -218,7 +222,7 @@ def test_a_dozen_gappy_variables_just_work(seed):
 
 def test_terms_that_a_pattern_loses_are_named(holes):
     far = holes.assign(gappy=holes.gappy + 50 * holes.z.isna())
-    with pytest.warns(im.InputWarning, match="'gappy' are not balanced"):
+    with pytest.warns(im.InputWarning, match="unbalanced: 'gappy'"):
         result = im.ipt("gappy ~ z", far, balance="x + z + gappy", missing="patterns").fit()
     assert "no gappy variables" in result.patterns.kept.tolist()
 
@@ -231,7 +235,7 @@ def test_a_failure_names_its_step_and_arm(trial):
 
 @pytest.mark.parametrize("function", [im.ipt, im.ate])
 @pytest.mark.parametrize(
-    "options", [{"balance": WAVES}, {"balance": "x + y1", "missing": "patterns"}]
+    "options", [{"balance": WAVES}, {"balance": "x + u", "missing": "patterns"}]
 )
 def test_the_results_are_whole(trial, function, options):
     result = function("y2 ~ d + z", trial, products=True, **options).fit("small_sample")
@@ -242,9 +246,7 @@ def test_the_results_are_whole(trial, function, options):
     loaded = pickle.loads(pickle.dumps(result))
     pd.testing.assert_frame_equal(loaded.patterns, result.patterns)
     assert result.balance_table("age").query("in_balance").std_diff_after.abs().max() < 1e-9
-    # A draw or two may have no overlap.
-    with warnings.catch_warnings(action="ignore", category=im.InferenceWarning):
-        np.testing.assert_allclose(loaded.bootstrap(150, seed=0).bse, result.bse, rtol=0.3)
+    np.testing.assert_allclose(loaded.bootstrap(150, seed=0).bse, result.bse, rtol=0.3)
     assert result.propensity.dropna().between(0, 1).all()
     assert result.cdf("y2", [99]).iloc[0, 0] == pytest.approx(1)
     assert (

@@ -1,6 +1,7 @@
 """Augmented inverse probability weighting: IPW's weights, less a projection that balances them."""
 
 from ...engine.stage import RowFunction
+from ...errors import DataError
 from ..balancing import Projection, product, unity
 from ..method import Method
 from ..weights import StepWeights
@@ -10,7 +11,7 @@ VARIANTS = ("rrz", "newey", "hiw", "ctd")
 
 class Augmented(Method):
     name, title = "aipw", "Augmented Inverse Probability Weighting"
-    arguments = ("variant", "known_propensity")
+    arguments = ("variant", "known_propensity", "tolerance")
     regresses = True
     variances = ("plugin", "fixed_projection")
 
@@ -23,7 +24,11 @@ class Augmented(Method):
         return self.variant != "newey"
 
     def weigh(self, weights: StepWeights) -> None:
-        inverse = weights.fit_likelihoods(self.link, self.known).inverse_weight
+        inverse: RowFunction
+        if self.tolerance is None:
+            inverse = weights.fit_likelihoods(self.link, self.known).inverse_weight
+        else:
+            inverse = self._tilted(weights)
         base, target = product(inverse, weights.earlier), weights.target
         # Earlier weights may be negative, so they stay out of the regression's.
         own_target = weights.step.in_target if weights.step.after else target
@@ -38,3 +43,14 @@ class Augmented(Method):
         for arm in weights.arms_to_weight(self.known):
             name = weights.name("projection", arm)
             weights.add(arm, Projection(name, weights.aim(arm), base, rates[self.variant], spread))
+
+    def _tilted(self, weights: StepWeights) -> RowFunction:
+        """With a tolerance, tilts take the likelihood's place."""
+        if weights.step.after:
+            raise DataError('AIPW takes a tolerance only in one step. Use method="ipt".')
+        if weights.step.target.needs_propensity:
+            weights.fit_likelihoods(self.link, response=False)
+        for arm in weights.arms_to_weight():
+            self.balance(weights, arm, weights.tilt(arm, self.link))
+        tilts = {cell: tilt for tilt in weights.tilts.values() for cell in tilt.cells}
+        return lambda state: tilts[state.cell].supplied(state)

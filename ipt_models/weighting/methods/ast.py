@@ -8,6 +8,7 @@ from ..weights import StepWeights
 
 class AuxiliaryToStudy(Method):
     name, title = "ast", "Auxiliary-to-Study Tilting"
+    arguments = ("tolerance", "bounds")
     needs_two_groups = tests_tilts = True
 
     def weigh(self, weights: StepWeights) -> None:
@@ -29,4 +30,4 @@ class AuxiliaryToStudy(Method):
                 base=lambda state, j=arm.group: target(state) / model.of_response(state, j),  # type: ignore[misc]
                 offset=lambda state: state.indexes(assignment)[0],
             )
-            weights.add(arm, tilt)
+            self.balance(weights, arm, tilt)

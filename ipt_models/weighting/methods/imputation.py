@@ -7,6 +7,7 @@ from ..weights import StepWeights
 
 class Imputing(Method):
     name, title, label = "impute", "Imputation", "Imputation"
+    arguments = ("tolerance", "bounds")
     uses_link = False
     regresses = calibrates = True
     variances, degree_rule = ("plugin",), "least error"
@@ -15,4 +16,6 @@ class Imputing(Method):
         if weights.step.target.needs_propensity:
             weights.fit_likelihoods(self.link, response=False)
         for arm in weights.arms_to_weight():
-            weights.add(arm, Projection(weights.name("projection", arm), weights.aim(arm)))
+            self.balance(
+                weights, arm, Projection(weights.name("projection", arm), weights.aim(arm))
+            )

@@ -1,0 +1,113 @@
+"""When weights cannot be found: a tolerance, or wider bounds, under which they can."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..blocks.rows import Rows
+from ..engine.stage import Settings, Solution, Solutions
+from ..errors import ConvergenceError, OverlapError
+from .balancing import Balancing
+from .leeway import Bounds
+from .method import Method
+from .reach import NIL
+from .weighting import Weighting
+
+# Right at the least that can be met, the coefficients would be infinite.
+MARGIN = 1.02
+# In standard deviations. Beyond this a tolerance is no remedy.
+MOST_SENSIBLE = 0.5
+Easing = Callable[[Method, Balancing, Rows, Solutions], Method | None]
+
+
+def with_remedies(
+    error: OverlapError, weighting: Weighting, rows: Rows, settings: Settings, solved: Solutions
+) -> OverlapError:
+    """Each remedy has been tried, on every arm and step."""
+    attempt = partial(_working, weighting, rows, replace(settings, thorough=False), solved)
+    first, last = [], []
+    if weighting.method.bounds and (wider := attempt(_wider_bounds)):
+        first.append(f"Widen the bounds to {wider.bounds}.")
+    looser = attempt(_larger_tolerance)
+    if isinstance(tolerance := looser and looser.tolerance, float):
+        if tolerance <= MOST_SENSIBLE:
+            first.append(
+                f"{'Or pass' if first else 'Pass'} tolerance={tolerance:g}, which lets each term "
+                "be that many standard deviations out of balance."
+            )
+        else:
+            last.append(
+                f"It would take tolerance={tolerance:g}, which is too many standard deviations to "
+                "call balance."
+            )
+    found = OverlapError(
+        "\n".join(filter(None, [" ".join(first), str(error), *last])), error.terms, error.arm
+    )
+    found.tolerance = tolerance if isinstance(tolerance, float) else None
+    return found
+
+
+def _working(
+    weighting: Weighting, rows: Rows, settings: Settings, solved: Solutions, ease: Easing
+) -> Method | None:
+    """Eases the method for whichever stage fails, until none does."""
+    for _ in range(4 + len(weighting.stages)):
+        stage = next((each for each in weighting.stages if each.name not in solved), None)
+        if not (isinstance(stage, Balancing) and stage.takes_leeway) or stage.absorbed:
+            return None
+        if (method := ease(weighting.method, stage, rows, solved)) is None:
+            return None
+        progress: dict[str, Solution] = {}
+        weighting, solved = Weighting(weighting.problem, method), progress
+        try:
+            weighting.solve(rows, settings, {}, progress)
+        except (OverlapError, ConvergenceError):
+            continue
+        return method
+    return None
+
+
+def _rounded(value: float, direction: Callable[[float], float]) -> float:
+    """To three digits."""
+    if value == 0 or np.isinf(value):
+        return value
+    unit = 10 ** (np.floor(np.log10(abs(value))) - 2)
+    return float(f"{direction(value / unit) * unit:.3g}")
+
+
+def _larger_tolerance(
+    method: Method, stage: Balancing, rows: Rows, solved: Solutions
+) -> Method | None:
+    least = stage.excess(rows, solved, exact=True)(method.bounds, False).most
+    tried = method.tolerance if isinstance(method.tolerance, float) else 0.0
+    found = _rounded(MARGIN * max(least, tried, 1e-4), np.ceil)
+    return replace(method, tolerance=found) if np.isfinite(found) else None
+
+
+def _wider_bounds(method: Method, stage: Balancing, rows: Rows, solved: Solutions) -> Method | None:
+    """Moves one side or both, whichever is the smaller change in all."""
+    assert method.bounds is not None
+    (low, high), excess = method.bounds, stage.excess(rows, solved)
+
+    def moved(sides: tuple[bool, bool], factor: float) -> Bounds:
+        lower = low / factor if low > 0 else low + 1 - factor
+        return Bounds(lower if sides[0] else low, high * factor if sides[1] else high)
+
+    options = {}
+    for sides in ((False, True), (True, False), (True, True)):
+        short, enough = 1.0, 1e4
+        is_open = (np.isinf(method.bounds) & sides).any()
+        if is_open or excess(moved(sides, enough), True).most > NIL:
+            continue
+        while enough > 1.01 * short:
+            middle = min(np.sqrt(short * enough), 2 * short**2)
+            works = excess(moved(sides, middle), True).most <= NIL
+            short, enough = (short, middle) if works else (middle, enough)
+        found = moved(sides, MARGIN * enough)
+        options[enough ** sum(sides)] = Bounds(
+            _rounded(found.low, np.floor) if sides[0] else low,
+            _rounded(found.high, np.ceil) if sides[1] else high,
+        )
+    return replace(method, bounds=options[min(options)]) if options else None
