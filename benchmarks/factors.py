@@ -1,4 +1,4 @@
-"""Factors, a failure of overlap, and Dask, as ratios to peers."""
+"""Factors, replicate weights, a failure of overlap, and Dask, as ratios to peers."""
 
 import contextlib
 import tempfile
@@ -55,6 +55,28 @@ def raking():
         work = f"raking, 1,000,000 × {len(sizes)} factors"
         report(work, seconds, "leafblower", theirs, goal)
         report("its peak memory", peak_memory(job), "250 MB", 250, 1, "MB")
+
+
+def replicates():
+    data, targets = make_survey(100_000, (2, 5, 6, 4, 9))
+    draws = np.random.default_rng(1).choice([0.5, 1.5], (len(data), 320))
+    data = pd.concat([data, pd.DataFrame(draws).add_prefix("r")], axis=1)
+
+    def job(count=80):
+        keywords = {"weights": [f"r{number}" for number in range(count)], "scale": 4 / count}
+        return calibrate("y ~ 1", data, targets=targets).fit("replicate", keywords)
+
+    (seconds, one), (result, plain) = race(job, lambda: rake(data, targets), rounds=5)
+    np.testing.assert_allclose(result.bse, plain.bse, rtol=0.3)
+    report("raking, 100,000 rows, 80 replicates", seconds, "one fit", one, 25)
+    report(
+        "peak memory, 320 replicates",
+        peak_memory(lambda: job(320)),
+        "80",
+        peak_memory(job),
+        1.2,
+        "MB",
+    )
 
 
 def with_factor(rows, levels):
@@ -128,4 +150,4 @@ def parquet():
 
 
 if __name__ == "__main__":
-    run(__doc__, raking, large_factor, growth, no_overlap, parquet)
+    run(__doc__, raking, replicates, large_factor, growth, no_overlap, parquet)

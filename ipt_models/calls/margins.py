@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,7 +85,8 @@ def _figure(key: str, value: Any) -> float:
     return float(value)
 
 
-def target_means(targets: Mapping[Term, Any], reader: Reader) -> Array:
+def target_means(targets: Mapping[Term, Any], reader: Reader) -> tuple[Array, float | str | None]:
+    """Also the population's size, if it is known; or why it is in doubt."""
     design = reader.dataset.designs[BALANCE]
     goal, populations = np.ones(len(design.names)), {}
     for term, value in targets.items():
@@ -106,13 +108,16 @@ def target_means(targets: Mapping[Term, Any], reader: Reader) -> Array:
                     )
                 goal[column], sources[column] = mean, name
     counted = {name: size for name, size in populations.items() if size is not None}
+    if (size := reader.call["size"]) is not None:
+        if isinstance(size, bool) or not (isinstance(size, Real) and 0 < float(size) < np.inf):
+            raise DataError(f"size must be a positive number, not {size!r}.")
+        counted["size="] = size = float(size)
     if counted and max(counted.values()) > 1.005 * min(counted.values()):
-        totals = ", ".join(f"{name} to {size:,.10g}" for name, size in counted.items())
-        reader.notes.warn(
-            f"The counts in targets add up to different populations: {totals}. Each is taken as "
-            "shares of its own total. Give shares if that is meant."
-        )
-    return goal
+        totals = ", ".join(f"{name} to {each:,.10g}" for name, each in counted.items())
+        text = f"The counts in targets add up to different populations: {totals}."
+        reader.notes.warn(f"{text} Each is taken as shares of its own total.")
+        return goal, size or f"{text} Pass size= to settle it."
+    return goal, size or (float(np.mean(list(counted.values()))) if counted else None)
 
 
 def _refuse_totals_and_row_percentages(name: str, given: Mapping[tuple[Any, ...], float]) -> None:
@@ -345,7 +350,9 @@ def check_ranges(goal: Array, rows: Rows, basis: Basis, design: Design, notes: N
         goal[numeric],
     )
 
-    def look(block: Block) -> tuple[Range, Array]:
+    def look(block: Block) -> tuple[Range, Array] | None:
+        if BALANCE not in block.arrays:
+            return None
         values = block[BALANCE] @ columns
         return Range.of(values), (np.abs(values * (1 - values)) > 1e-7).sum(axis=0)
 

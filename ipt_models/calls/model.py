@@ -178,14 +178,16 @@ class MomentModel(Model):
 
         Parameters
         ----------
-        cov_type : {"HC0", "HC1", "cluster", "HC2", "HC3", "small_sample", "jackknife"}
+        cov_type : {"HC0", "HC1", "cluster", "HC2", "HC3", "small_sample", "jackknife", "replicate"}
             We recommend ``"small_sample"``; the default reproduces published figures. See
             :doc:`/how_to/inference`.
         cov_kwds : dict, optional
             ``groups``: cluster labels as a column name, Series or array, or a list of two for
             two-way clusters; for any type but HC0 and HC1. ``strata``: the strata of a survey.
             ``use_correction``: whether to apply the usual factor for clusters or strata (default
-            True). ``n_jobs``: processes for the jackknife.
+            True). ``fpc`` and ``lonely``: a survey's finite population, and the rule for a stratum
+            of one unit. ``weights`` and ``scale``: replicate weights. ``mse``, ``n_jobs`` and
+            ``progress``: for them and the jackknife. See :doc:`/how_to/surveys`.
         use_t : bool
             Use Student's t and F in place of the normal and chi-squared. ``"small_sample"``
             always does.
@@ -222,7 +224,7 @@ class MomentModel(Model):
         model, labels = self._with_labels(options, notes := Notes())
         assert model.call is not None
         rows, dependence = labelled_rows(
-            model.estimator.rows, labels, options, notes, model.call.format != 1
+            model.estimator, labels, options, notes, model.call.format != 1
         )
         fit = Fit.of(model.estimator, rows, options, dependence)
         return Results(
@@ -231,7 +233,7 @@ class MomentModel(Model):
 
     def _with_labels(self, options: FitOptions, notes: Notes) -> tuple[Self, Labels | None]:
         """The clusters and strata; of a new model, if gaps in them drop rows."""
-        if not (given := given_labels(options, self.estimator.dataset.samples)):
+        if not (given := given_labels(options, self.estimator)):
             return self, None
         labels = Labels(self.estimator.dataset, given)
         if not (gaps := labels.gaps(notes)):

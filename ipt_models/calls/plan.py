@@ -1,4 +1,5 @@
-"""How `balance` becomes the steps of a problem: one step, or one for each wave of dropout."""
+"""How `balance` becomes the steps of a problem: one, one for each wave, or one before
+calibration."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -13,10 +14,12 @@ from ..data.formula import Formula
 from ..data.layout import Input, SampleLayout
 from ..data.patterns import Waves
 from ..errors import plural
+from ..weighting.methods import Tilting
 from ..weighting.problem import BALANCE, Problem, Step, Terms
-from ..weighting.steps import Stratum, by_wave
+from ..weighting.steps import Stratum, after_nonresponse, by_wave
 from .products import model_variables, with_products, with_variables, worth_squaring
 
+RESPONSE = "response"
 Kinds = dict[str, dict[str, Kind]]
 
 
@@ -109,3 +112,20 @@ class Dropout(Plan):
     def problem(self, whole: Step, terms: Callable[[str], Terms]) -> Problem:
         waves = [Stratum(f"step {number}", terms(key)) for number, key in enumerate(self.keys, 1)]
         return by_wave(whole, [waves[0]._replace(advice=whole.advice), *waves[1:]])
+
+
+class Nonresponse(Plan):
+    """A tilt on RESPONSE, and then calibration on BALANCE."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.keys.append(RESPONSE)
+
+    def after_census(self, dataset: Dataset) -> None:
+        if not dataset.incomplete:
+            dataset.notes.add(
+                "Every row is complete, so balance= has nothing to adjust. See observed=."
+            )
+
+    def problem(self, whole: Step, terms: Callable[[str], Terms]) -> Problem:
+        return after_nonresponse(whole, terms(RESPONSE), Tilting())

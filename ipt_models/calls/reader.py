@@ -19,7 +19,7 @@ from ..data.labels import per_sample
 from ..data.layout import BY, GROUPS, Input, Layout, SampleLayout
 from ..data.samples import Sample, as_frame
 from ..data.subsets import take_subset
-from ..errors import DataError, check_choice
+from ..errors import DataError, check_choice, listing
 from ..moments.linear import EXPOSURE, INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS
 from ..notes import Notes
 from ..weighting.method import Method
@@ -204,6 +204,12 @@ class Reader:
         elif self.call["missing"] == "patterns":
             self.plan = ByPattern(self.plan.products)
         elif self.call["by"] is not None:
+            if isinstance(by := self.call["by"], list | tuple) and set(by) <= set(
+                self.samples[0].frame.columns
+            ):
+                raise DataError(
+                    f"by= takes one factor. Make one column of the cells of {listing(by)}."
+                )
             self.plan = ByLevel(self.plan.products, self.factor(0, "by", self.call["by"]))
         self.plan.add_inputs(self.inputs, self.layouts[0])
         if self.method.known:

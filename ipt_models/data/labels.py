@@ -18,7 +18,7 @@ from .levels import quoted, shown, spelling_doubts
 from .samples import Sample, as_frame
 from .strata import units_by_stratum
 
-STRATUM = "stratum"
+STRATUM, FPC = "stratum", "fpc"
 MOST_SPELT = 20_000
 
 
@@ -145,7 +145,7 @@ class Labels:
         """A block's label as the user knows it."""
         samples = self.dataset.samples
         if not self.dataset.source.in_memory:
-            return quoted(label.partition(":")[2] if len(samples) > 1 else label)
+            return quoted(self._value(key, label))
         position, number = divmod(int(label), 2)
         distinct = self._distinct.get((key, number))
         if distinct is None and key == STRATUM:
@@ -154,6 +154,39 @@ class Labels:
             [position]
         ].tolist()[0]
         return quoted(value) + f" of {samples[number].title}" * (len(samples) > 1)
+
+    def populations(self, rows: Rows) -> pd.Series:
+        """Each stratum's number of units in the population; infinite in a sample that has no
+        fpc."""
+
+        def look(block: Block) -> dict[tuple[Any, Any], int] | None:
+            if (FPC, block.sample) not in columns:
+                return dict.fromkeys(
+                    ((each, None) for each in pd.unique(block[STRATUM])), block.sample
+                )
+            pairs = pd.MultiIndex.from_arrays([block[STRATUM], block[FPC]]).unique()
+            return dict.fromkeys(pairs, block.sample)
+
+        columns = self._reader.columns
+        found: dict[Any, float] = {}
+        for stratum, label in rows.total(look):
+            value = np.inf if label is None else self._value(FPC, label)
+            if not pd.to_numeric(value, errors="coerce") > 0:
+                raise DataError(f"fpc must be a count of the population's units, not {value!r}.")
+            if found.setdefault(stratum, float(value)) != float(value):
+                raise DataError(
+                    f"fpc varies within the stratum {self.name(STRATUM, stratum)}: it is both "
+                    f"{found[stratum]:g} and {float(value):g}."
+                    + " Give strata= too."
+                    * (not any(each is not None for each in self.given[STRATUM]))
+                )
+        return pd.Series(found)
+
+    def _value(self, key: str, label: Any) -> Any:
+        if not self.dataset.source.in_memory:
+            return label.partition(":")[2] if len(self.dataset.samples) > 1 else label
+        position, number = divmod(int(label), 2)
+        return self._distinct[key, number][position]
 
     def design_sizes(self, cluster: str | None, notes: Notes) -> pd.Series | None:
         """Each stratum's number of units, counting those whose rows were all left out."""
@@ -205,4 +238,4 @@ class _Reader:
 
 
 def argument_of(key: str) -> str:
-    return "strata" if key == STRATUM else "groups"
+    return {STRATUM: "strata", FPC: FPC}.get(key, "groups")

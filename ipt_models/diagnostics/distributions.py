@@ -52,12 +52,19 @@ class Distribution:
     with_target: bool
     # Whether every row of the target has the variable.
     target_known: bool
+    # For a factor, whose values are then their positions.
+    levels: list[Any] | None = None
 
     @classmethod
-    def of(cls, fit: Fit, variable: Formula, samples: list[int], target: bool) -> "Distribution":
+    def of(
+        cls, fit: Fit, variable: Formula, samples: list[int], target: bool, factors: bool = False
+    ) -> "Distribution":
         problem, [name] = fit.estimator.problem, variable.factors
         rows, design = fit.estimator.dataset.attach(fit.rows, VARIABLE, variable, samples)
-        if len(design.names) != 1 and design.levels.get(name) != [False, True]:
+        if levels := design.levels.get(name) if factors else None:
+            places = np.arange(len(levels))[:, None]
+            rows = rows.map(lambda b: b.holding(**{VARIABLE: b[VARIABLE] @ places}))
+        elif len(design.names) != 1 and design.levels.get(name) != [False, True]:
             raise DataError(f"{name!r} must be one column of numbers to have a distribution.")
         gaps = rows.total(
             lambda b: {
@@ -76,7 +83,7 @@ class Distribution:
         )
         if target and not known:
             raise DataError(f"target=True needs {name!r} on every row, and a target made of rows.")
-        return cls(fit, name, rows, arms, target, known)
+        return cls(fit, name, rows, arms, target, known, levels)
 
     @property
     def sides(self) -> dict[str, RowFunction]:

@@ -13,17 +13,21 @@ from ..weighting.balancing import Balancing
 NOTABLE_BIAS = 0.25
 
 
+class _TooFewRows(Exception):
+    pass
+
+
 def leftover_bias(fit: Fit) -> Array | None:
     """Each imbalance that remains, times the slopes of the moments on the terms within its arm."""
     system, found = fit.system, []
     for weights in fit.estimator.weighting.steps:
         for stage in (weights.tilts | weights.projections).values():
             if (slack := system.solutions[stage.name].slack) is not None:
-                found.append(_slopes(fit, stage).T @ slack.left * slack.mass)
+                found.append(_effect_of(slack.left * slack.mass, fit, stage))
     return system.terms[0].condition.to_user @ system.bread @ sum(found) if found else None
 
 
-def _slopes(fit: Fit, stage: Balancing) -> Array:
+def _effect_of(imbalance: Array, fit: Fit, stage: Balancing) -> Array:
     condition, params, key = fit.system.terms[0].condition, fit.system.params, stage.design
     cells = {cell for cell in stage.cells if cell.complete}
 
@@ -38,12 +42,22 @@ def _slopes(fit: Fit, stage: Balancing) -> Array:
         return gram(block[key], block.weight, block[key]), gram(block[key], block.weight, values)
 
     products, cross = fit.rows.total(sums)
-    return stage.curvature(products).inverse @ cross
+    curvature = stage.curvature(products)
+    if np.linalg.norm(curvature.along_flat(imbalance)) > 1e-7 * np.linalg.norm(imbalance):
+        raise _TooFewRows
+    return imbalance @ curvature.inverse @ cross
 
 
 def bias_note(fit: Fit) -> list[str]:
-    if not fit.estimator.names or (bias := leftover_bias(fit)) is None:
-        return []
+    try:
+        if not fit.estimator.names or (bias := leftover_bias(fit)) is None:
+            return []
+    except _TooFewRows:
+        return [
+            "The imbalance that the tolerance leaves may bias the estimates, and their intervals "
+            "do not allow for it. It cannot be estimated, as an arm has fewer rows than terms, "
+            "or none of some level."
+        ]
     errors = np.sqrt(fit.covariance().matrix.diagonal())
     ratios = bias / np.where(errors > 1e-9 * np.abs(fit.params).max(), errors, np.inf)
     # An effect's intercept is seldom what is reported.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array
+from ..data.levels import shown as shown_level
 from ..engine.stage import State
 from ..engine.system import solve_stages
 from ..errors import DataError, require
@@ -75,6 +76,9 @@ def plot_balance(
     if table.empty:
         raise DataError("There are no balance terms to plot.")
     if "step" in table.index.names:
+        # A term that is constant in a step has nothing to show.
+        varies = table.variance_ratio_before.notna() | (table.std_diff_before.abs() > 1e-9)
+        table = table[varies] if varies.any() else table
         labels = [f"{term} ({step})" for step, _, term in table.index]
         shown = {f"{term} ({step})": f"{shown[term]} ({step})" for step, _, term in table.index}
         index = pd.MultiIndex.from_arrays(
@@ -116,7 +120,7 @@ def plot_balance(
                 color=colour,
                 mfc=face,
                 ms=font / 2,
-                gid=f"{arm}, {when}",
+                gid=f"{arm}, {'un' * (when == 'before')}weighted",
             )
     ax.axvline(0, color="black", lw=0.8, zorder=1)
     for limit in [-threshold, threshold] if threshold else []:
@@ -243,6 +247,8 @@ def plot_distribution(
         else:
             curves[f"{arm.name}, unweighted"] = before, {"color": colour, "ls": ":", "lw": 1.2}
             curves[f"{arm.name}, weighted"] = after, {"color": colour, "ls": line}
+    if cumulative and distribution.levels:
+        raise DataError(f"{distribution.name!r} is a factor, so it has no cumulative distribution.")
     leavers = distribution.leavers()
     if leavers is not None:
         curves["leavers"] = leavers, {"color": COLOURS[1], "ls": "-.", "lw": 1.2}
@@ -256,7 +262,7 @@ def plot_distribution(
         smoothing * np.mean([bandwidth(*sample) for sample, _ in curves.values()]),
         grid[1] - grid[0],
     )
-    bars = len(distinct) <= MOST_BARS and not cumulative
+    bars = (len(distinct) <= MOST_BARS and not cumulative) or bool(distribution.levels)
     for number, (name, ((values, weights), style)) in enumerate(curves.items()):
         nearest = np.searchsorted((bins[1:] + bins[:-1]) / 2, values)
         shares = np.bincount(nearest, weights, len(bins)) / weights.sum()
@@ -274,7 +280,15 @@ def plot_distribution(
         else:
             ax.plot(grid, kernel(grid[:, None] - bins, width) @ shares, gid=name, **style)
     if bars:
-        ax.set_xticks(range(len(bins)), [f"{value:g}" for value in bins])
+        ax.set_xticks(
+            range(len(bins)),
+            [
+                _text(
+                    shown_level(distribution.levels[round(v)]) if distribution.levels else f"{v:g}"
+                )
+                for v in bins
+            ],
+        )
     return _finish(
         ax, distribution.name, "Cumulative share" if cumulative else "Share" if bars else "Density"
     )

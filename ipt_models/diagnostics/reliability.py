@@ -90,7 +90,7 @@ class SmallSampleCheck(NamedTuple):
 
 
 def small_sample_check(fit: Fit) -> SmallSampleCheck | None:
-    if fit.options.variance != "stacked" or not fit.estimator.names:
+    if fit.options.variance != "stacked" or fit.dependence.replicates or not fit.estimator.names:
         return None
     system = fit.estimated
     try:

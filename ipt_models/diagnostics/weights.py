@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from ..weighting.weighting import Weighting
 LARGEST = 10
 
 
-def _totals(fit: Fit) -> tuple[dict[int, Any], float]:
-    """Each arm's sums, and the target's total weight."""
+def _totals(fit: Fit, by_level: bool = False) -> tuple[dict[Any, Any], float]:
+    """Each arm's sums, in each subgroup if `by_level`; and the target's total weight."""
     solutions, weight, target = fit.system.solutions, fit.weight, fit.estimator.weighting.target
 
     def sums(block: Block) -> Any:
@@ -29,10 +30,11 @@ def _totals(fit: Fit) -> tuple[dict[int, Any], float]:
             values = block.weight * factor.value
             relative = np.broadcast_to(factor.value, len(block))
             counts = [len(block), (relative < -1e-12).sum(), (np.abs(relative) <= 1e-12).sum()]
-            arms[block.cell.group] = (
+            arms[(block.cell.pattern, block.cell.group) if by_level else block.cell.group] = (
                 np.array([values.sum(), values @ values, *counts]),
                 Range.of(values),
                 Largest.of(LARGEST, values, values),
+                Range.of(relative),
             )
         return arms, (block.weight * target(state).value).sum()
 
@@ -40,10 +42,17 @@ def _totals(fit: Fit) -> tuple[dict[int, Any], float]:
 
 
 def weights_summary(fit: Fit) -> pd.DataFrame:
-    arms, table = _totals(fit)[0], {}
-    for arm in fit.estimator.problem.arms:
-        (total, squares, rows, negative, zero), extent, largest = arms[arm.group]
-        table[arm.name] = {
+    problem, table = fit.estimator.problem, {}
+    by_level = len(problem.leads) > 1
+    arms = _totals(fit, by_level)[0]
+    for (number, step), arm in product(
+        enumerate(problem.steps if by_level else [problem.whole]), problem.arms
+    ):
+        (total, squares, rows, negative, zero), extent, largest, factors = arms[
+            (number, arm.group) if by_level else arm.group
+        ]
+        mean = total / step.tallies[arm.role].weight
+        table[(step.name, arm.name) if by_level else arm.name] = {
             "rows": int(rows),
             "ess": total**2 / squares,
             "smallest_share": extent.low / total,
@@ -51,8 +60,13 @@ def weights_summary(fit: Fit) -> pd.DataFrame:
             f"top_{LARGEST}_share": largest.scores.sum() / total,
             "zero": int(zero),
             "negative": int(negative),
+            "design_effect": rows * squares / total**2,
+            "least_factor": factors.low / mean,
+            "greatest_factor": factors.high / mean,
         }
-    return pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
+    return pd.DataFrame.from_dict(table, orient="index").rename_axis(
+        ["step", "arm"] if by_level else "arm"
+    )
 
 
 def row_weights(fit: Fit) -> Any:
@@ -97,9 +111,14 @@ def chances_of(
 ) -> tuple[list[str], Callable[[Block], Array | None]] | None:
     """Names, and each block's fitted probabilities if it has any."""
     problem, by_cell = weighting.problem, {}
-    if len(problem.steps) > len(problem.leads) and len(problem.groups) == 1:
+    first, key = weighting.steps[0], weighting.lead.step.propensity.key
+    if first.step.method is not None:
+        # Before calibration, the chance of responding.
+        chances: Any = first.step.method.propensity(first)
+        by_cell, key = dict.fromkeys(first.step.roles, chances), first.step.propensity.key
+    elif len(problem.steps) > len(problem.leads) and len(problem.groups) == 1:
         # Each step has a chance of its own, and only complete rows have them all.
-        chances: Any = (
+        chances = (
             None
             if weighting.method.regresses
             else {"": lambda state: ONE / weighting.weight(state)}
@@ -110,7 +129,6 @@ def chances_of(
             by_cell |= dict.fromkeys(each.step.roles, chances := weighting.method.propensity(each))
     if None in by_cell.values():
         return None
-    key = weighting.lead.step.propensity.key
 
     def values(block: Block) -> Array | None:
         if block.cell not in by_cell or key not in block.arrays:

@@ -58,7 +58,7 @@ class Objective:
         if total is None or not (mass if first else self.mass):
             return Point(solution, solution.coefs.ravel(), inf, None)
         if first:
-            self.fixed, self.mass = 0.0 if fixed is None else fixed, mass
+            self.fixed, self.mass = stage.known + (0.0 if fixed is None else fixed), mass
         gradient = (total + self.fixed) / self.mass
         matrix = None
         if hessian:

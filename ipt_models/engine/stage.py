@@ -120,6 +120,8 @@ class Stage(ABC):
 
     width = 1
     linear = False
+    # Added to the sum of its equations. Rows' influence then no longer averages zero.
+    known = 0.0
     advice = "Try fewer or less extreme terms."
 
     def __init__(self, name: str, design: str, basis: Basis | None, intercepts: Any = 0.0) -> None:

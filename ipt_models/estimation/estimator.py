@@ -36,6 +36,8 @@ class Estimator:
     criterion: dict[int, float] = field(default_factory=dict)
     # Passes over a Dask DataFrame before any fit.
     passes: int = 0
+    # The population's size if it is known, or why it is in doubt.
+    size: float | str | None = None
     # From an earlier fit of the same weights on the same rows.
     settled: Settled | None = None
 

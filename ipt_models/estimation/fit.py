@@ -18,7 +18,7 @@ from ..errors import DataError, OverlapError
 from ..inference.corrections import Leverages
 from ..inference.dependence import Covariance, Dependence
 from ..weighting.remedies import with_remedies
-from .covariances import without_estimated_weights
+from .covariances import Estimate, without_estimated_weights
 from .estimator import Estimator, Settled
 from .options import FitOptions
 from .overidentified import SaddlePoint, efficient_metric, solve_saddle_point
@@ -95,7 +95,7 @@ class Fit:
         if self.saddle is None:
             equations = FinalEquations(system.terms, rows, solutions)
             metric = system.metric
-            if reweigh and metric is not None:
+            if reweigh and metric is not None and self.dependence.replicates is None:
                 first = equations.solve(
                     settings, system.params, equations.condition.first_metric(rows)
                 )
@@ -161,12 +161,15 @@ class Fit:
         )
 
     def covariance(
-        self, system: System | None = None, combinations: Array | None = None
+        self,
+        system: System | None = None,
+        combinations: Array | None = None,
+        estimate: Estimate | None = None,
     ) -> Covariance:
         """Of the estimates, or of combinations of the parameters of a system from `with_moment`."""
         system = system or self.estimated
         combinations = system.terms[0].condition.to_user if combinations is None else combinations
-        return self.options.covariance.of(self, system, combinations).checked()
+        return self.options.covariance.of(self, system, combinations, estimate).checked()
 
     def leverages(self, system: System, on: Influence | None = None) -> Leverages:
         own = system is self.estimated and on is None

@@ -12,6 +12,7 @@ from ..blocks.products import gram
 from ..blocks.rows import Rows
 from ..blocks.sums import SumsByLabel, add
 from ..errors import DataError
+from .replicates import Replicates
 
 RowValues = Callable[[Block], Array]
 # A statistic of some units' totals, given how many units have each; None is one each.
@@ -69,6 +70,11 @@ class Dependence:
     correction: bool = True
     # Each stratum's number of units, if some of them have no rows here.
     design_sizes: pd.Series | None = field(default=None, compare=False)
+    # Each stratum's number of units in the population, and the rule for one with a single unit.
+    populations: pd.Series | None = field(default=None, compare=False)
+    lonely: str = "raise"
+    # These take the place of clusters and strata.
+    replicates: Replicates | None = None
     # From a key and a block's label to the user's name for it.
     name: Callable[[str, Any], str] = field(default=lambda key, label: str(label), compare=False)
 
@@ -88,15 +94,43 @@ class Dependence:
             present = np.maximum(
                 present, self.design_sizes.reindex(strata, fill_value=0).to_numpy()
             )
-        if self.stratum is not None and len(lonely := strata[present < 2]):
+        lonely = strata[self._is_lonely(strata, present)]
+        if len(lonely) == len(strata) and self.lonely == "average":
+            raise DataError('Every stratum has a single unit, so lonely="average" has none to use.')
+        if self.stratum is not None and len(lonely) and self.lonely == "raise":
             names = ", ".join(self.name(self.stratum, label) for label in lonely[:8])
             raise DataError(
                 f"Of {len(strata):,} strata, {len(lonely):,} hold just one "
                 f"{'cluster' if self.clusters else 'row'}, which gives no variance: {names}"
-                f"{' and more' * (len(lonely) > 8)}. Merge each with a similar stratum. For a "
-                "subgroup, pass the whole sample and use domain=."
+                f"{' and more' * (len(lonely) > 8)}. Merge each with a similar stratum, or pass "
+                "lonely=. For a subgroup, pass the whole sample and use domain=."
             )
         return present
+
+    def unsampled(self, strata: Array, sizes: Array) -> Array:
+        """The finite population correction 1 − n/N."""
+        if self.populations is None:
+            return np.ones(len(strata))
+        found = self.populations.reindex(strata).to_numpy()
+        if self.stratum is not None and (short := found < sizes).any():
+            j = short.argmax()
+            raise DataError(
+                f"fpc is {found[j]:g} in the stratum {self.name(self.stratum, strata[j])}, fewer "
+                f"than the {sizes[j]:,.0f} {'clusters' if self.clusters else 'rows'} sampled "
+                "there. It must count the population's, and not be a fraction."
+            )
+        return 1 - sizes / found
+
+    def _is_lonely(self, strata: Array, sizes: Array) -> Array:
+        """A stratum whose one unit is its whole population has no variance to estimate."""
+        return (sizes < 2) & (self.unsampled(strata, sizes) > 0)
+
+    def shares(self, strata: Array, sizes: Array) -> Array:
+        """What multiplies each stratum's variance, for its population and for lonely strata."""
+        shares, lonely = self.unsampled(strata, sizes), self._is_lonely(strata, sizes)
+        if self.lonely != "adjust":
+            shares[lonely] = 0
+        return shares / (1 - lonely.mean()) if self.lonely == "average" else shares
 
     def cross_products(
         self, rows: Rows, values: RowValues, n_params: int | None = None, n_rows: int = 0
@@ -126,6 +160,7 @@ class Dependence:
         matrix = sum(way.sign * total.value for way, total in zip(self.ways, totals, strict=True))
         _, units, strata = totals[0]
         df = units - strata if strata else min(counts) - 1 if counts else None
+        df = units - 1 if self.replicates else df
         found = Covariance(np.array(matrix), counts, strata, df)
         one_way = np.maximum(totals[0].value.diagonal(), totals[len(counts) > 1].value.diagonal())
         doubt = (
@@ -139,6 +174,10 @@ class Dependence:
     ) -> UnitTotal:
         """Add up a statistic of the units' totals, which strata first centre and scale."""
         keys = self.keys(clusters)
+        if (replicates := self.replicates) is not None:
+            changes = rows.total(lambda block: replicates.changes(block, values(block)))
+            deviations = replicates.deviations(range(replicates.count), changes)
+            return UnitTotal(statistic(deviations, None), replicates.count, 0)
 
         def over_units(then: Callable[[Sequence[Array], Array], Any]) -> Any:
             def labelled(block: Block) -> tuple[list[Array], Array]:
@@ -159,7 +198,9 @@ class Dependence:
         present, lookup = found.sums[:, -1], pd.Index(found.labels)
         sizes = self.sizes(found.labels, present)
         means = found.sums[:, :-1] / sizes[:, None]
-        factors = np.sqrt(sizes / (sizes - 1) if self.correction else sizes / sizes)[:, None]
+        means[sizes < 2] = found.sums[:, :-1].sum(axis=0) / sizes.sum()
+        spare = np.maximum(sizes - self.correction, 1)
+        factors = np.sqrt(self.shares(found.labels, sizes) * sizes / spare)[:, None]
 
         def centred(labels: Sequence[Array], sums: Array) -> Any:
             where = lookup.get_indexer(labels[0])

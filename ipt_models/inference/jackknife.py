@@ -9,7 +9,7 @@ from ..blocks.block import Array
 from ..blocks.rows import Rows
 from ..errors import DataError
 from .dependence import Covariance, Dependence, UnitTotal, products
-from .resampling import reweighted
+from .replicates import reweighted
 
 # Beyond this many rows over all refits, the jackknife would take hours.
 MOST_ROWS = 2e10
@@ -18,9 +18,11 @@ MOST_ROWS = 2e10
 class Jackknife:
     """Numbers the replicates of every way of clustering in one sequence."""
 
-    def __init__(self, rows: Rows, dependence: Dependence) -> None:
+    def __init__(self, rows: Rows, dependence: Dependence, about_estimate: bool) -> None:
         blocks = rows.blocks("The jackknife")
-        self.dependence, self._rows = dependence, rows
+        if dependence.lonely == "adjust":
+            raise DataError('The jackknife takes lonely="certainty" or "average".')
+        self.dependence, self._rows, self.about_estimate = dependence, rows, about_estimate
         self._places = np.concatenate([2 * block.positions + block.sample for block in blocks])
         self._labels = {
             key: np.concatenate([block[key] for block in blocks])
@@ -46,13 +48,19 @@ class Jackknife:
                 }
             )
             self._units.append(units)
-            tables.append(table.assign(size=sizes[table.stratum]))
-        self._table = pd.concat(tables, ignore_index=True)
+            tables.append(
+                table.assign(
+                    size=sizes[table.stratum], share=dependence.shares(found, sizes)[table.stratum]
+                )
+            )
+        self._design = pd.concat(tables, ignore_index=True)
+        self._table = self._design[self._design.share > 0]
         self._plan = self._table[["way", "row", "stratum", "size"]].to_numpy(dtype=int)
         self.count = len(self._table)
-        if self._plan[:, 3].min() < 2:
+        if not self.count or self._plan[:, 3].min() < 2:
             raise DataError(
-                f"All {len(strata):,} rows are in one cluster; the jackknife needs at least 2."
+                f"All {len(strata):,} rows are in one cluster, or are the whole population; the "
+                "jackknife needs at least 2 units that were sampled."
             )
         if self.count * len(strata) > MOST_ROWS:
             raise DataError(
@@ -79,15 +87,17 @@ class Jackknife:
         index = self._rows.source.parts[sample].frame.index  # type: ignore[attr-defined]
         return f"the row at index {index[[position]].tolist()[0]!r}"
 
-    def covariance(self, numbers: Sequence[int], estimates: Array) -> Covariance:
-        """From the estimates of the replicates that solved."""
+    def covariance(self, numbers: Sequence[int], changes: Array) -> Covariance:
+        """From how the estimates changed, in the replicates that solved."""
         table, totals = self._table.iloc[list(numbers)], []
         for way in range(len(self.dependence.ways)):
             own = (table.way == way).to_numpy()
             copies, sizes = table.copies[own].to_numpy(), table["size"][own].to_numpy()
-            centred = estimates[own] - np.average(estimates[own], axis=0, weights=copies)
-            every = self._table[self._table.way == way]
+            centre = 0 if self.about_estimate else np.average(changes[own], axis=0, weights=copies)
+            every = self._design[self._design.way == way]
             strata = every.stratum.nunique() if self.dependence.stratum else 0
-            matrix = products(centred, copies * (sizes - 1) / sizes)
+            matrix = products(
+                changes[own] - centre, table.share[own].to_numpy() * copies * (sizes - 1) / sizes
+            )
             totals.append(UnitTotal(matrix, int(every.copies.sum()), strata))
         return self.dependence.combine(totals, len(self._places))

@@ -5,30 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..blocks.block import Array, Block
-from ..blocks.local import LocalRows
 from ..blocks.rows import Rows
+from ..errors import DataError
 from .dependence import Dependence
+from .replicates import reweighted
 
 SCHEMES = ("exponential", "resample")
-
-
-def reweighted(rows: Rows, factors: Array) -> Rows:
-    """With a factor for each row, block after block. Rows that get zero are gone."""
-    assert isinstance(rows, LocalRows)
-    changed, start = [], 0
-    for block in rows.blocks("A refit"):
-        factor, start = factors[start : start + len(block)], start + len(block)
-        if factor.all():
-            changed.append(block.reweighted(factor))
-        elif factor.any():
-            changed.append(block.reweighted(factor).take(np.flatnonzero(factor)))
-    return LocalRows(rows.source, changed)
 
 
 class Resampler:
     """Each way of clustering gets its own multipliers, and a row gets their product."""
 
     def __init__(self, blocks: Sequence[Block], dependence: Dependence, scheme: str) -> None:
+        if dependence.replicates is not None or dependence.lonely in ("adjust", "average"):
+            raise DataError(
+                'The bootstrap cannot follow replicate weights, nor lonely="adjust" or "average".'
+            )
         # Strata and clusters can be few, so there the draws are scaled up as the sandwich is.
         self.scheme, self.scaled = (
             scheme,
@@ -38,7 +30,7 @@ class Resampler:
         key = dependence.stratum
         strata = samples if key is None else np.concatenate([block[key] for block in blocks])
         ways = [np.concatenate([block[key] for block in blocks]) for key in dependence.clusters]
-        self.ways: list[tuple[Array, Array]] = []
+        self.ways: list[tuple[Array, Array, Array]] = []
         for labels in ways or [np.concatenate([block.positions for block in blocks])]:
             # Sorted, so that each stratum's units are one run.
             units, unit_of_row = np.unique(
@@ -50,10 +42,15 @@ class Resampler:
             # Units with no rows are drawn too, after the others of their stratum.
             sizes = dependence.sizes(found, present)
             skipped = np.cumsum(sizes - present) - (sizes - present)
-            self.ways.append((unit_of_row + skipped[own][unit_of_row], sizes))
+            shrinkage = np.sqrt(dependence.unsampled(found, sizes))[own][unit_of_row]
+            self.ways.append((unit_of_row + skipped[own][unit_of_row], sizes, shrinkage))
 
     def apply(self, rows: Rows, random: np.random.Generator) -> Rows:
-        factors = [self._multipliers(sizes, random)[units] for units, sizes in self.ways]
+        # Drawing them toward one gives a finite population's smaller variance.
+        factors = [
+            1 - kept + kept * self._multipliers(sizes, random)[units]
+            for units, sizes, kept in self.ways
+        ]
         return reweighted(rows, factors[0] if len(factors) == 1 else factors[0] * factors[1])
 
     def _multipliers(self, sizes: Array, random: np.random.Generator) -> Array:

@@ -9,6 +9,7 @@ from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
 from ..calls.margins import check_ranges, read_targets, refuse_inconsistent, target_means
 from ..calls.model import MomentModel
+from ..calls.plan import RESPONSE, Nonresponse
 from ..calls.questions import Question
 from ..calls.reader import Reader
 from ..data.binding import bind
@@ -34,18 +35,25 @@ def _to_known_means(call: Call) -> Estimator:
             "own, select its rows before the call."
         )
     targets = read_targets(call["targets"], reader)
-    reader.inputs[BALANCE] = Input(
-        bind(union(((),), tuple(targets)), reader.samples, call.scope), [0]
-    )
+    terms = bind(union(((),), tuple(targets)), reader.samples, call.scope)
+    if call["balance"] is None:
+        reader.inputs[BALANCE] = Input(terms, [0])
+    else:
+        reader.inputs[BALANCE], reader.plan = Input(terms, optional=[0]), Nonresponse()
+        reader.inputs[RESPONSE] = Input(reader.formula("balance", [0]), [0], fillable=True)
     reader.read()
-    goal, advice = (
-        target_means(targets, reader),
-        "Check too that each target is in the units of the data.",
-    )
+    goal, size = target_means(targets, reader)
+    advice = "Check too that each target is in the units of the data."
+    # Then bounds apply to the sampling weights as they stand, as in R's survey.
+    total = reader.dataset.mean_weights[0] * reader.dataset.used
+    agrees = isinstance(size, float) and abs(total / size - 1) < 1e-4
     estimator = assemble(
         reader,
-        Comparison(["all"], [COMPLETE], KnownMeans(share), {"Target": "known means"}, advice),
+        Comparison(
+            ["all"], [COMPLETE], KnownMeans(share, agrees), {"Target": "known means"}, advice
+        ),
     )
+    estimator.size = size
     basis = estimator.problem.whole.balance.basis
     refuse_inconsistent(goal, basis, COMPLETE.name)
     if reader.method.regresses:
@@ -63,6 +71,8 @@ def calibrate(
     data: TableLike = None,
     *,
     targets: Mapping[str, Any],
+    size: float | None = None,
+    balance: str | None = None,
     share: float | None = None,
     method: str = "ipt",
     **options: Unpack[Options],
@@ -75,6 +85,12 @@ def calibrate(
         Each term's known mean, such as ``{"age": 41.2, "I(age**2)": 1900}``. A categorical term
         takes a dict or Series of its levels' shares, percentages or counts. Joint cells, such as
         ``"region:C(sex)"``, take tuples of levels as keys, or a cross-table.
+    size : float, optional
+        The population's size, for totals. Counts among the targets imply it. Numeric targets
+        remain means.
+    balance : str, optional
+        Terms that every sampled row has. The complete rows are first tilted to the whole sample on
+        these, and then calibrated. Only they need the targets' variables.
     share : float, optional
         Under variable probability sampling, the known fraction of draws retained; the weights are
         then share/G(t′δ). Without it the logit tilt is exponential, which is raking.

@@ -15,6 +15,7 @@ from ..diagnostics.distributions import Distribution, as_points
 from ..engine.stage import Solution
 from ..errors import (
     ConvergenceError,
+    DataError,
     check_choice,
     check_count,
     check_fraction,
@@ -65,6 +66,8 @@ class Bootstrap:
         )
         # A copy, which keeps its data if the results let go of theirs.
         self._results, fit = results._twin(), results._figures.fit
+        if not fit.estimator.names:
+            raise DataError("There is no outcome to bootstrap. Fit one with with_outcome().")
         self._two_way = len(fit.dependence.clusters) > 1
         resampler, entropy = self._resampler(), entropy_of(seed)
         self._entropy = entropy
@@ -104,6 +107,8 @@ class Bootstrap:
     def _failure_note(self) -> str:
         reasons = ", ".join(f"{count:,} {name}" for name, count in self._reasons.items())
         advice = 'scheme="exponential" or ' if self.scheme == "resample" else ""
+        if self._results._figures.fit.estimator.weighting.method.has_leeway:
+            advice += "a wider tolerance or bounds, or "
         return (
             f"{self.failures:,} of {self.reps:,} bootstrap draws failed ({reasons}). They are left "
             f"out, which can make the errors too small. Try {advice}fewer balance terms."

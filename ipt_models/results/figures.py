@@ -19,6 +19,7 @@ from ..errors import DataError
 from ..estimation.estimator import Estimator
 from ..estimation.fit import Fit, summed
 from ..estimation.overidentified import j_statistic
+from ..estimation.totals import population_size
 from ..inference.corrections import FourthMoments
 from ..moments.linear import OFFSET, REGRESSORS, Linear, Regression
 from .summary import Description, describe
@@ -27,7 +28,7 @@ from .summary import Description, describe
 Test = tuple[float, int] | str
 SMALL = (
     "weights_summary", "balance", "description", "stages", "small_sample", "fourth_moments",
-    "rsquared", "j_test", "tilt_test", "patterns", "full_balance",
+    "rsquared", "j_test", "tilt_test", "patterns", "full_balance", "population",
 )  # fmt: skip
 PER_ROW = ("weights", "propensity", "influence", "fittedvalues", "resid")
 
@@ -95,6 +96,10 @@ class Figures:
     @cached_property
     def description(self) -> Description:
         return describe(self.fit, self.weights_summary, self.balance)
+
+    @cached_property
+    def population(self) -> float | str:
+        return population_size(self.fit)
 
     @cached_property
     def patterns(self) -> pd.DataFrame:

@@ -26,6 +26,8 @@ def margins_table(fit: Fit, variable: str, alpha: float, df: Any) -> pd.DataFram
         and condition.smooth
         and not getattr(condition, "shares", None)
     )
+    if not fit.estimator.names:
+        raise DataError("margins() needs an outcome. Fit one with with_outcome().")
     if family is None or family.categorical or not plain:
         raise DataError(
             "margins() needs a formula for each row's mean outcome. For categories, model one of "

@@ -22,6 +22,7 @@ from .figures import Figures
 from .files import write_whole
 from .first_stage import FirstStage
 from .hypotheses import RawResults, chi_squared_test
+from .population import PopulationResults
 from .predicting import PredictingResults
 from .report import Grid, Report
 from .summary import SecondSummary, balance_grid, coefficient_grid, header_grid
@@ -29,7 +30,13 @@ from .undefined import UNDEFINED
 from .weighted import WeightedResults
 
 
-class Results(WeightedResults, SensitiveResults, PredictingResults, LikelihoodResultsWrapper):
+class Results(
+    WeightedResults,
+    SensitiveResults,
+    PopulationResults,
+    PredictingResults,
+    LikelihoodResultsWrapper,
+):
     """The results of any model in this package.
 
     It has what a statsmodels user expects, with the same meaning: ``params``, ``bse``,
@@ -188,7 +195,8 @@ class Results(WeightedResults, SensitiveResults, PredictingResults, LikelihoodRe
             Further columns on the same index, such as outcomes that the design's table lacked.
         **options
             ``family``, ``offset``, ``exposure``, ``instruments``, ``quantile``, ``domain``,
-            ``observed`` and ``eval_env``, as in the model functions.
+            ``observed`` and ``eval_env``, as in the model functions. ``domain`` and ``observed``
+            stay as they were unless given, and the others start afresh.
 
         Examples
         --------

@@ -39,9 +39,19 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
     counts.append(("Complete rows", f"{weights.rows.sum()}"))
     inside = sum(problem.tally(arm).inside for arm in problem.arms)
     counts += [("Complete in domain", f"{inside}")] * ("Domain" in estimator.labels)
+    weights = weights.set_axis(
+        [arm if isinstance(arm, str) else f"{arm[1]} ({arm[0]})" for arm in weights.index]
+    )
     for arm, ess in weights.ess.items():
         counts.append(
             ("Effective sample size" if len(weights) == 1 else f"Eff. size, {arm}", f"{ess:.1f}")
+        )
+    is_survey = problem.whole.target.goal or estimator.dataset.layout.samples[0].weights is not None
+    if is_survey and len(weights) == 1:
+        own = weights.iloc[0]
+        counts.append(("Kish design effect", f"{own.design_effect:.2f}"))
+        counts.append(
+            ("Adjustment factors", f"{own.least_factor:.2f} to {own.greatest_factor:.2f}")
         )
     stops = np.cumsum(
         [len(step.arms) * (len(step.balance.basis.names) - 1) for step in problem.steps]
@@ -62,6 +72,12 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
     notes = [*[first] * (not unweighted), *estimator.dataset.notes, *bias_note(fit)]
     if fit.dependence.clusters and len(estimator.dataset.samples) > 1:
         notes.append("The samples are taken to be independent, so a label in both is two clusters.")
+    if (replicates := fit.dependence.replicates) is not None:
+        counts.append(("Replicates", str(replicates.count)))
+    if fit.dependence.populations is not None:
+        notes.append("Errors have a finite population correction.")
+    if fit.dependence.lonely != "raise":
+        notes.append(f'A stratum with one unit follows the rule "{fit.dependence.lonely}".')
     if len(problem.leads) > 1:
         flat = balance[
             balance.variance_ratio_before.isna() & (balance.std_diff_before.abs() < 1e-9)
@@ -76,7 +92,9 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         )
     dropped: dict[str, dict[str, None]] = {"balance": {}, "propensity": {}}
     for step in problem.steps:
-        dropped["balance"] |= dict.fromkeys(step.balance.dropped)
+        # A tolerance holds on every term, redundant or not.
+        if estimator.weighting.method.tolerance is None:
+            dropped["balance"] |= dict.fromkeys(step.balance.dropped)
         # Under a power series, the propensity's terms may be the balance terms as they were.
         if step.propensity is not step.balance and estimator.degree is None:
             dropped["propensity"] |= dict.fromkeys(step.propensity.dropped)

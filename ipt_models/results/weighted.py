@@ -72,6 +72,9 @@ class WeightedResults:
     def weights_summary(self) -> pd.DataFrame:
         """For each arm: its rows, effective size, extreme shares, and zero and negative weights.
 
+        ``design_effect`` is Kish's, rows over effective size. The factors are final over sampling
+        weights, on the scale of ``bounds=``.
+
         Examples
         --------
         >>> result = ipt("lwage ~ IQ", card, balance="educ + lwage").fit()
@@ -293,19 +296,22 @@ class WeightedResults:
     ) -> Any:
         """A variable's density in each arm, before and after weighting, and in the target.
 
-        A variable with at most 12 values gets bars. `smoothing` multiplies Silverman's bandwidth,
-        which all curves share. `cumulative` draws distribution functions. Returns the Figure.
+        A factor, or a number with at most 12 values gets bars. `smoothing` multiplies Silverman's
+        bandwidth, which all curves share. `cumulative` draws distribution functions. Returns the
+        Figure.
 
         Examples
         --------
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_distribution("educ")
         """
-        distribution = _distribution(self._figures.fit, variable, Scope.of_caller(), False)
+        distribution = _distribution(self._figures.fit, variable, Scope.of_caller(), False, True)
         return plot_distribution(distribution, smoothing, cumulative, ax)
 
 
-def _distribution(fit: Fit, variable: str, scope: Scope, target: bool) -> Distribution:
+def _distribution(
+    fit: Fit, variable: str, scope: Scope, target: bool, factors: bool = False
+) -> Distribution:
     """With two samples, the variable may be in either or both."""
     if not isinstance(variable, str):
         raise DataError(f"variable must be a column's name or an expression, not {variable!r}.")
@@ -320,4 +326,4 @@ def _distribution(fit: Fit, variable: str, scope: Scope, target: bool) -> Distri
         raise errors[0]
     factor = next(iter(found.values()))
     factor.name = variable
-    return Distribution.of(fit, Formula.of(factor), list(found), target)
+    return Distribution.of(fit, Formula.of(factor), list(found), target, factors)

@@ -388,6 +388,25 @@ class Projection(Balancing):
         self._diagnose(rows, solutions, settings, self.base, free)
 
 
+class KnownTotal(Stage):
+    """The factor that brings the sampling weights to a known total."""
+
+    linear = True
+
+    def __init__(self, name: str, total: float) -> None:
+        super().__init__(name, CONSTANT, None, 1.0)
+        self.known = total
+
+    def equations(self, state: State) -> list[Equation]:
+        return [Equation(-state.indexes(self)[0], CONSTANT)]
+
+    def enters(self, cell: Cell) -> bool:
+        return True
+
+    def mass(self, state: State) -> Any:
+        return 1.0
+
+
 def rescaling(name: str, aim: Aim, weight: RowFunction) -> Projection:
     """The stage that scales an arm's weights to the target's total."""
     return Projection(name, aim, base=weight, rate=weight, design=CONSTANT)

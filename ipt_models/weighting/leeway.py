@@ -69,7 +69,7 @@ def as_tolerance(given: Any) -> Tolerance | None:
 
 
 def _plain(name: Any) -> str:
-    return str(name).replace(" ", "")
+    return ":".join(sorted(str(name).replace(" ", "").split(":")))
 
 
 def widths_of(

@@ -72,6 +72,8 @@ class Target:
     is_groups = True
     # Whether tolerances and bounds have a meaning for it.
     takes_leeway = True
+    # Whether the sampling weights' total is a known population's, and not just an estimate of it.
+    has_known_total = False
 
     def groups(self, step: "Step") -> frozenset[int]:
         """The groups whose rows are in it."""
@@ -118,6 +120,8 @@ class Step:
     after: int = 0
     # What else to try if an arm cannot be balanced.
     advice: str = ""
+    # The Method that weighs it, if that is not the call's.
+    method: Any = None
     # The arm that it is confined to, if there are others.
     part: str = ""
     # Further columns for its row in the table of patterns.

@@ -42,6 +42,18 @@ def with_remedies(
                 f"It would take tolerance={tolerance:g}, which is too many standard deviations to "
                 "call balance."
             )
+    if first:
+        first.append("Allow more if you can: at the least, a few rows get most of the weight.")
+    if (
+        weighting.method.tolerance is not None
+        and weighting.lead.tilts
+        and weighting.lead.projections
+        and not looser
+    ):
+        last.append(
+            'AIPW\'s regression must match every term, whatever the tolerance. method="ipt" '
+            "need not."
+        )
     found = OverlapError(
         "\n".join(filter(None, [" ".join(first), str(error), *last])), error.terms, error.arm
     )
@@ -55,7 +67,11 @@ def _working(
     """Eases the method for whichever stage fails, until none does."""
     for _ in range(4 + len(weighting.stages)):
         stage = next((each for each in weighting.stages if each.name not in solved), None)
-        if not (isinstance(stage, Balancing) and stage.takes_leeway) or stage.absorbed:
+        if (
+            not (isinstance(stage, Balancing) and stage.takes_leeway)
+            or stage.absorbed
+            or stage.aim.step.method
+        ):
             return None
         if (method := ease(weighting.method, stage, rows, solved)) is None:
             return None

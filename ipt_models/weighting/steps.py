@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..blocks.block import Cell
 from ..errors import DataError
-from .problem import Problem, Step, Terms
+from .problem import Problem, Step, Target, Terms
 
 
 class Stratum(NamedTuple):
@@ -49,6 +49,14 @@ def by_pattern(whole: Step, patterns: Mapping[int, Stratum]) -> Problem:
         return Problem(whole, steps, leads=())
     last = replace(whole, roles=complete, name="treatment", after=len(steps))
     return Problem(whole, [*steps, last], leads=[len(steps)])
+
+
+def after_nonresponse(whole: Step, terms: Terms, method: Any) -> Problem:
+    first = replace(
+        _on(whole, Stratum("nonresponse", terms), whole.roles), target=Target(), method=method
+    )
+    complete = {cell: role for cell, role in whole.roles.items() if cell.complete}
+    return Problem(whole, [first, replace(whole, roles=complete, name="calibration", after=1)], [1])
 
 
 def by_level(whole: Step, names: Sequence[str]) -> Problem:

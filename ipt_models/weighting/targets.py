@@ -56,6 +56,7 @@ class KnownMeans(OwnTilts):
     """The means in GOAL. `share` is the known fraction of draws that were retained."""
 
     share: float | None = None
+    has_known_total: bool = False
     goal = GOAL
     is_groups = False
 

@@ -20,7 +20,7 @@ class Weighting:
             weights = StepWeights(
                 step, partial(self._after, step.after) if step.after else unity, problem.whole
             )
-            method.weigh(weights)
+            (step.method or method).weigh(weights)
             self.steps.append(weights)
         self.scales: list[Stage] = []
         self.of_arms: dict[Arm, RowFunction] = (

@@ -8,7 +8,7 @@ from ..blocks.rows import Rows
 from ..engine.dual import ZERO, Dual
 from ..engine.stage import RowFunction, Settings, Solution, Solutions, Stage, State
 from ..engine.system import solve_stages
-from .balancing import Aim, Projection, Tilt, product, unity
+from .balancing import Aim, KnownTotal, Projection, Tilt, product, unity
 from .links import Link
 from .problem import Arm, Step, Target
 from .propensities import Propensities
@@ -81,7 +81,12 @@ class StepWeights:
         whole = self.whole or self.step
         aim = self.aim(arm) if whole is self.step else Aim(whole, arm, whole.in_target)
         self.stages.append(stage := Projection(self.name("mean weight", arm), aim, design=CONSTANT))
-        return stage.weight
+        if not whole.target.has_known_total:
+            return stage.weight
+        self.stages.append(
+            total := KnownTotal(self.name("total", arm), whole.weight_of(whole.target_groups))
+        )
+        return lambda state: stage.weight(state) / state.indexes(total)[0]
 
     def tilt(self, arm: Arm, link: Link) -> Tilt:
         """The tilt of an arm toward this step's target."""

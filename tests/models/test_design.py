@@ -81,6 +81,7 @@ def test_subgroups_equal_separate_fits(data, method, outcome):
             pd.testing.assert_series_equal(result.propensity[rows.index], alone.propensity)
     assert result.balance_table().index.unique("step").tolist() == ["post = 0", "post = 1"]
     assert "constant in a subgroup" in notes(result) and result.plot_overlap().axes
+    assert result.ess.index.unique("step").tolist() == ["post = 0", "post = 1"]
 
 
 def test_a_subgroup_with_an_empty_arm_is_named(data):
@@ -159,6 +160,7 @@ def test_plots_fit_a_page_and_draw_equal_things_alike(data):
     }
     np.testing.assert_allclose(curves["target"], curves["control, weighted"], atol=1e-6)
     assert len(result.plot_distribution("post").axes[0].patches) == 6
+    assert result.plot_distribution("region").axes[0].get_xticklabels()[2].get_text() == "west"
     assert result.plot_distribution("x", cumulative=True).axes[0].lines[0].get_ydata()[
         -1
     ] == pytest.approx(1)

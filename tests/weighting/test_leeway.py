@@ -220,3 +220,13 @@ def test_dask_the_bootstrap_and_diagnostics_follow(data, options):
 def test_bad_options_are_refused(data, options, message):
     with pytest.raises(im.DataError, match=message):
         im.ate("y ~ d", data, balance="x + z", **options)
+
+
+def test_with_more_terms_than_rows_the_bias_is_said_to_be_unknown():
+    data = make_data(60, 3).join(
+        pd.DataFrame(np.random.default_rng(0).normal(size=(60, 70))).add_prefix("v")
+    )
+    result = im.att(
+        "y ~ d", data, balance="+".join(data.filter(regex=r"^v\d")), tolerance=0.55
+    ).fit()
+    assert "cannot be estimated" in notes(result) and "Dropped" not in notes(result)

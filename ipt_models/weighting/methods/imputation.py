@@ -1,6 +1,6 @@
 """Linear imputation, as the weights that the regression's fitted values imply."""
 
-from ..balancing import Projection
+from ..balancing import Projection, unity
 from ..method import Method
 from ..weights import StepWeights
 
@@ -15,7 +15,11 @@ class Imputing(Method):
     def weigh(self, weights: StepWeights) -> None:
         if weights.step.target.needs_propensity:
             weights.fit_likelihoods(self.link, response=False)
+        # Calibration adjusts the earlier weights, where imputation replaces them.
+        rate = weights.earlier if weights.step.target.goal else unity
         for arm in weights.arms_to_weight():
             self.balance(
-                weights, arm, Projection(weights.name("projection", arm), weights.aim(arm))
+                weights,
+                arm,
+                Projection(weights.name("projection", arm), weights.aim(arm), rate=rate),
             )
