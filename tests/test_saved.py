@@ -136,7 +136,9 @@ def test_no_rows_leak_through_a_formula(data, term):
     result = im.ipt(f"gappy ~ {term}", data, balance="z").fit()
     expected = result.predict(data)
     result.save(file := io.BytesIO(), remove_data=True)
-    assert len(file.getvalue()) < 6000
+    im.ipt("gappy ~ x", data, balance="z").fit().save(plain := io.BytesIO(), remove_data=True)
+    # One column would take 4,800 bytes.
+    assert len(file.getvalue()) < len(plain.getvalue()) + 600 < 7500
     np.testing.assert_allclose(pickle.loads(file.getvalue()).predict(data), expected)
 
 

@@ -1,8 +1,6 @@
-"""Plots. Series differ in marker or line as well as in colour (Okabe and Ito's palette)."""
+"""Plots of the weights, the propensities, a variable's distribution, and sensitivity."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,133 +10,24 @@ from ..blocks.block import Array
 from ..data.levels import shown as shown_level
 from ..engine.stage import State
 from ..engine.system import solve_stages
-from ..errors import DataError, require
+from ..errors import DataError
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
-from ..notes import InputWarning, warn
 from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.links import LOGIT
 from ..weighting.methods import InverseProbability
 from ..weighting.weighting import Weighting
 from .distributions import Distribution
-from .labels import readable
+from .style import COLOURS, finish, plain_text, prepared_axes, styles
 from .weights import chances_of, propensity_model
 
 MOST_BARS = 12
-# In inches: a page, less its margins.
-PAGE_HEIGHT = 9.5
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-MARKERS = ("o", "s", "^", "D", "v", "P")
-LINES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 2)))
-
-
-def _axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
-    if ax is None:
-        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _text(label: Any) -> str:
-    """Keep dollar signs from starting mathematics."""
-    return str(label).replace("$", r"\$")
-
-
-def _styles() -> Iterator[tuple[str, str, Any]]:
-    return cycle(zip(COLOURS, MARKERS, LINES, strict=True))
-
-
-def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
-    ax.set(xlabel=_text(xlabel), ylabel=ylabel)
-    # Labels are passed in full because matplotlib hides those that start with an underscore.
-    shown = [artist for artist in (*ax.lines, *ax.patches) if artist.get_gid()]
-    labels = [_text(artist.get_gid()) for artist in shown]
-    # Above the axes, where it covers nothing.
-    columns = 1 + (max(map(len, labels)) < 30 and len(labels) > 1)
-    ax.legend(
-        shown, labels, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns
-    )
-    return ax.figure
-
-
-def plot_balance(
-    table: pd.DataFrame, names: Mapping[str, str], threshold: float | None, top: int, ax: Any
-) -> Any:
-    terms = table.index.unique("term")
-    for key in (
-        key for key in names if not any(readable(t, {key: "\0"}) != readable(t, {}) for t in terms)
-    ):
-        warn(f"labels has {key!r}, which is no term or variable of this plot.", InputWarning)
-    if threshold is not None and not (isinstance(threshold, int | float) and threshold > 0):
-        raise DataError(f"threshold must be a positive number or None, not {threshold!r}.")
-    shown = {term: readable(term, names) for term in terms}
-    if table.empty:
-        raise DataError("There are no balance terms to plot.")
-    if "step" in table.index.names:
-        # A term that is constant in a step has nothing to show.
-        varies = table.variance_ratio_before.notna() | (table.std_diff_before.abs() > 1e-9)
-        table = table[varies] if varies.any() else table
-        labels = [f"{term} ({step})" for step, _, term in table.index]
-        shown = {f"{term} ({step})": f"{shown[term]} ({step})" for step, _, term in table.index}
-        index = pd.MultiIndex.from_arrays(
-            [table.index.get_level_values("arm"), labels], names=["arm", "term"]
-        )
-        own = dict(zip(labels, table.in_balance, strict=True))
-        # An arm may lack a pattern.
-        table = table.set_axis(index).reindex(
-            pd.MultiIndex.from_product([index.unique(0), own], names=index.names)
-        )
-        table["in_balance"] = [own[label] for _, label in table.index]
-    arms = {arm: rows.droplevel("arm") for arm, rows in table.groupby(level="arm", sort=False)}
-    # An arm that is its own target has nothing to show.
-    differences = ["std_diff_before", "std_diff_after"]
-    arms = {a: t for a, t in arms.items() if t[differences].abs().max(axis=None) > 1e-12} or arms
-    first = next(iter(arms.values()))
-    order = np.argsort(
-        np.max([rows[differences].abs().fillna(0).max(axis=1) for rows in arms.values()], axis=0)
-    )
-    order, hidden = order[-top:], len(order) - top
-    labels = [
-        _text(shown[name]) + ("" if own else " †")
-        for name, own in first.in_balance.iloc[order].items()
-    ]
-    pitch = max(min(0.22, (PAGE_HEIGHT - 1.5) / len(order)), 0.11)
-    font = min(9, 62 * pitch)
-    ax = _axes(ax, 1.5 + pitch * max(len(order), 5), 4.8 + font / 120 * max(map(len, labels)))
-    places = np.arange(len(order))
-    shifts = np.linspace(0.15, -0.15, len(arms)) * (len(arms) > 1)
-    for (arm, rows), shift, (colour, marker, _) in zip(
-        arms.items(), shifts, _styles(), strict=False
-    ):
-        for when, face in (("before", "white"), ("after", colour)):
-            values = rows[f"std_diff_{when}"].iloc[order]
-            ax.plot(
-                values,
-                places + shift,
-                marker,
-                color=colour,
-                mfc=face,
-                ms=font / 2,
-                gid=f"{arm}, {'un' * (when == 'before')}weighted",
-            )
-    ax.axvline(0, color="black", lw=0.8, zorder=1)
-    for limit in [-threshold, threshold] if threshold else []:
-        ax.axvline(limit, color="grey", lw=0.8, ls=":", zorder=1)
-    ax.set_yticks(places, labels, fontsize=font)
-    ax.set_ylim(-0.7, len(order) - 0.3)
-    ax.grid(axis="y", color="0.92")
-    ax.set_axisbelow(True)
-    note = "" if first.in_balance.all() else "\n† not among the balance terms"
-    note += f"\nThe {top} least balanced of {len(first):,} terms" * (hidden > 0)
-    xlabel = f"Standardised difference from the target{note}"
-    return _finish(ax, xlabel, "")
 
 
 def plot_sensitivity(
     table: pd.DataFrame, tip: float, value: float, alpha: float, names: tuple[str, str], ax: Any
 ) -> Any:
-    ax, colour = _axes(ax), COLOURS[0]
+    ax, colour = prepared_axes(ax), COLOURS[0]
     ax.fill_between(table.index, table.lower, table.upper, color=colour, alpha=0.15, lw=0)
     ax.plot(table.estimate, "o-", color=colour, ms=3, gid="estimate")
     ax.plot(table.lower, "--", color=colour, lw=1, gid=f"{100 * (1 - alpha):g}% interval")
@@ -151,12 +40,12 @@ def plot_sensitivity(
         ax.plot(failed, np.full(len(failed), low), "x", color="0.4", gid="no solution")
     if np.isfinite(tip):
         ax.axvline(tip, color=COLOURS[1], ls=":", gid=f"tipping point, {tip:.3g}")
-    return _finish(ax, f"Log odds of being missing, per unit of {names[0]}", _text(names[1]))
+    return finish(ax, f"Log odds of being missing, per unit of {names[0]}", plain_text(names[1]))
 
 
 def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) -> None:
     for (name, (values, weights)), (colour, _, line) in zip(
-        samples.items(), _styles(), strict=False
+        samples.items(), styles(), strict=False
     ):
         shares = np.histogram(values, edges, weights=weights)[0] / weights.sum()
         ax.stairs(shares, edges, color=colour, fill=True, alpha=0.15)
@@ -173,12 +62,12 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
         effective = weights.sum() ** 2 / (weights @ weights)
         label = f"{arm.name} ({len(weights):,} rows, effective {effective:,.0f})"
         samples[label] = (weights / weights.mean(), np.ones(len(weights)))
-    ax = _axes(ax)
+    ax = prepared_axes(ax)
     everything = np.concatenate([values for values, _ in samples.values()])
     _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, 0), 50))
     # The few largest weights are what matter, and a linear scale would hide them.
     ax.set_yscale("log")
-    return _finish(ax, "Weight, relative to the arm's mean", "Share of the arm's rows")
+    return finish(ax, "Weight, relative to the arm's mean", "Share of the arm's rows")
 
 
 @np.errstate(all="ignore")
@@ -217,10 +106,10 @@ def plot_overlap(fit: Fit, ax: Any) -> Any:
         fitted, weights = samples["complete"]
         samples["leavers, as implied by the weights"] = fitted, weights * (1 / fitted - 1)
     everything = np.concatenate([values for values, _ in samples.values()])
-    ax = _axes(ax)
+    ax = prepared_axes(ax)
     _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, [0, 1]), 40))
     event = names[-1] or (step.groups[-1] if by_group else "complete")
-    return _finish(ax, f"Fitted probability: {event}", "Share of the group's rows")
+    return finish(ax, f"Fitted probability: {event}", "Share of the group's rows")
 
 
 def plot_distribution(
@@ -233,7 +122,7 @@ def plot_distribution(
             distribution.sample(in_domain(weighting.target)),
             {"color": "0.7", "lw": 4},
         )
-    for arm, (colour, _, line) in zip(distribution.arms, _styles(), strict=False):
+    for arm, (colour, _, line) in zip(distribution.arms, styles(), strict=False):
         before = distribution.sample(
             only_in(weighting.problem.whole.cells_of(arm.role), in_domain(unity))
         )
@@ -252,7 +141,7 @@ def plot_distribution(
     leavers = distribution.leavers()
     if leavers is not None:
         curves["leavers"] = leavers, {"color": COLOURS[1], "ls": "-.", "lw": 1.2}
-    ax = _axes(ax)
+    ax = prepared_axes(ax)
     distinct = np.unique(np.concatenate([values for (values, _), _ in curves.values()]))
     # Binning first makes the cost independent of the number of rows.
     bins = distinct if len(distinct) <= 4000 else np.linspace(distinct[0], distinct[-1], 4000)
@@ -283,12 +172,12 @@ def plot_distribution(
         ax.set_xticks(
             range(len(bins)),
             [
-                _text(
+                plain_text(
                     shown_level(distribution.levels[round(v)]) if distribution.levels else f"{v:g}"
                 )
                 for v in bins
             ],
         )
-    return _finish(
+    return finish(
         ax, distribution.name, "Cumulative share" if cumulative else "Share" if bars else "Density"
     )

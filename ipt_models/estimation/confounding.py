@@ -1,7 +1,7 @@
 """Sharp bounds on an effect, when a hidden confounder may multiply each row's odds.
 
 The extreme of Σ v·y over o/Λ ≤ v ≤ oΛ with Σ v·t = Σ o·t is, by duality, Σ o·(q + (y − q)Λ^±1),
-where q is the quantile regression of y on t under the weights o (Dorn and Guo, 2023). As q
+where q is the quantile regression of y on t under the weights o. As q
 minimises that sum, its own estimation adds nothing to the errors.
 """
 

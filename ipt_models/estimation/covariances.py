@@ -1,24 +1,19 @@
-"""Each `cov_type`, as one object that gives the covariance of any estimates from a fit."""
+"""A `cov_type` is an object that gives the covariance of any estimates from a fit."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from ..blocks.block import CONSTANT, Array
 from ..blocks.rows import Rows
-from ..engine.roots import FinalEquations
 from ..engine.stage import Solutions
 from ..engine.system import Influence, System
-from ..errors import DataError, listing
 from ..inference.corrections import Leverages
 from ..inference.dependence import Covariance, Dependence, RowValues, UnitTotal, products
-from ..inference.jackknife import Jackknife
 from .estimator import Estimator
-from .refits import Refits, refit
 
 MOST_STACKED = 100
 # The reported figures, from reweighted rows and their stages.
@@ -110,123 +105,6 @@ class Corrected(CovarianceType):
         return self.rule(fit.leverages(fit.system, influence), np.eye(size))
 
 
-class ByRefits(CovarianceType):
-    """Every stage is solved again under each of a scheme's weights, once for all estimates."""
-
-    refits = True
-
-    @abstractmethod
-    def scheme(self, fit: Fitted) -> Any: ...
-
-    @abstractmethod
-    def from_changes(self, scheme: Any, refits: Refits, changes: Array) -> Covariance:
-        """With a doubt if any failed."""
-
-    def of(
-        self, fit: Fitted, system: System, combinations: Array, estimate: Estimate | None = None
-    ) -> Covariance:
-        options = fit.options
-        if "refits" not in fit.kept:
-            scheme, keywords = self.scheme(fit), options.cov_kwds
-            fit.kept["refits"] = (
-                scheme,
-                refit(
-                    partial(fit.again, reweigh=True),
-                    lambda number: scheme.apply(fit.system.rows, number),
-                    scheme.count,
-                    options.n_jobs,
-                    keywords.get("progress"),
-                    self.name,
-                ),
-            )
-        scheme, refits = fit.kept["refits"]
-        if len(refits.solutions) < max(2, scheme.count / 2):
-            raise DataError(f"{self.failures(scheme, refits)} {self.advice}")
-
-        def solved(rows: Rows, solutions: Solutions) -> Array:
-            equations = FinalEquations(system.terms, rows, solutions)
-            return combinations @ equations.solve(options.settings, system.params, system.metric)
-
-        estimates, centre = refits.estimates, combinations @ system.params
-        if system is not fit.estimated:
-            estimates = np.array(
-                [
-                    (estimate or solved)(scheme.apply(system.rows, number), solutions)
-                    for number, solutions in refits.solutions.items()
-                ]
-            )
-            centre = estimate(system.rows, system.solutions) if estimate else centre
-        return self.from_changes(scheme, refits, estimates - centre)
-
-    advice = "Use fewer terms."
-
-    @abstractmethod
-    def failures(self, scheme: Any, refits: Refits) -> str: ...
-
-
-class ByJackknife(ByRefits):
-    advice = 'Use "small_sample", or fewer terms.'
-
-    def scheme(self, fit: Fitted) -> Jackknife:
-        return Jackknife(fit.system.rows, fit.dependence, bool(fit.options.cov_kwds.get("mse")))
-
-    def of(
-        self, fit: Fitted, system: System, combinations: Array, estimate: Estimate | None = None
-    ) -> Covariance:
-        if not system.terms[0].condition.smooth:
-            raise DataError(
-                'The jackknife is inconsistent for quantiles. Use "small_sample" or the bootstrap.'
-            )
-        return super().of(fit, system, combinations, estimate)
-
-    def failures(self, scheme: Any, refits: Refits) -> str:
-        return (
-            f"{len(refits.failures):,} of the jackknife's {scheme.count:,} refits have no "
-            "solution, as when a unit has leverage one: those without "
-            f"{listing(refits.failures, show=scheme.name)}."
-        )
-
-    def from_changes(self, scheme: Any, refits: Refits, changes: Array) -> Covariance:
-        found = scheme.covariance(list(refits.solutions), changes)
-        doubt = (
-            f"{self.failures(scheme, refits)} They are left out, which makes the errors too small."
-        )
-        return found._replace(doubts=found.doubts + (doubt,) * bool(refits.failures))
-
-
-class ByReplicates(ByRefits):
-    def scheme(self, fit: Fitted) -> Any:
-        return fit.dependence.replicates
-
-    def of(
-        self, fit: Fitted, system: System, combinations: Array, estimate: Estimate | None = None
-    ) -> Covariance:
-        if system.terms[0].condition.smooth or system is fit.estimated:
-            return super().of(fit, system, combinations, estimate)
-        # A distribution's quantiles come from sorting, so their replicates are to first order.
-        return Sandwich(self.name).of(fit, system, combinations)
-
-    def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
-        return fit.dependence.cross_products(fit.system.rows, influence)
-
-    def failures(self, scheme: Any, refits: Refits) -> str:
-        named = listing(refits.failures, show=lambda n: f"{scheme.name(n)} ({refits.failures[n]})")
-        return (
-            f"{len(refits.failures):,} of the {scheme.count:,} "
-            f"replicates have no solution: {named}."
-        )
-
-    def from_changes(self, scheme: Any, refits: Refits, changes: Array) -> Covariance:
-        deviations = scheme.deviations(list(refits.solutions), changes)
-        doubt = (
-            f"{self.failures(scheme, refits)} The others are scaled up for "
-            "them, but the errors may be too small."
-        )
-        return Covariance(
-            deviations.T @ deviations, df=len(changes) - 1, doubts=(doubt,) * bool(refits.failures)
-        )
-
-
 def _in_one_pass(fit: Fitted, system: System, combinations: Array) -> Array | None:
     """The sandwich of a small stack, whose meat is cheaper to form than the data are to read
     again."""
@@ -252,20 +130,3 @@ def _in_one_pass(fit: Fitted, system: System, combinations: Array) -> Array | No
 def without_estimated_weights(system: System) -> System:
     """Dividing by the sum of the weights is part of any weighted mean, so those stages stay."""
     return replace(system, stages=[stage for stage in system.stages if stage.design == CONSTANT])
-
-
-_DESIGN, _REFITS = ("strata", "fpc", "lonely"), ("mse", "n_jobs", "progress")
-_UNCLUSTERED, _LABELS = (*_DESIGN, "use_correction"), ("groups", *_DESIGN)
-COVARIANCES = {
-    each.name: each
-    for each in (
-        Sandwich("HC0", _UNCLUSTERED),
-        Sandwich("HC1", _UNCLUSTERED, counts_parameters=True),
-        Sandwich("cluster", needs_labels=True),
-        Corrected("HC2", _LABELS, rule=Leverages.hc2),
-        Corrected("HC3", _LABELS, rule=Leverages.hc3),
-        Corrected("small_sample", _LABELS, gives_df=True, rule=Leverages.small_sample),
-        ByJackknife("jackknife", (*_LABELS, *_REFITS), ("stacked",)),
-        ByReplicates("replicate", ("weights", "scale", *_REFITS), ("stacked",)),
-    )
-}

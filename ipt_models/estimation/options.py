@@ -6,8 +6,26 @@ from typing import Any
 
 from ..engine.stage import Settings
 from ..errors import DataError, check_choice, check_count, check_fraction
-from .covariances import COVARIANCES, CovarianceType
+from ..inference.corrections import Leverages
+from .covariances import Corrected, CovarianceType, Sandwich
+from .refitted import ByJackknife, ByReplicates
 from .variances import VARIANCES
+
+_DESIGN, _REFITS = ("strata", "fpc", "lonely"), ("mse", "n_jobs", "progress")
+_UNCLUSTERED, _LABELS = (*_DESIGN, "use_correction"), ("groups", *_DESIGN)
+COVARIANCES = {
+    each.name: each
+    for each in (
+        Sandwich("HC0", _UNCLUSTERED),
+        Sandwich("HC1", _UNCLUSTERED, counts_parameters=True),
+        Sandwich("cluster", needs_labels=True),
+        Corrected("HC2", _LABELS, rule=Leverages.hc2),
+        Corrected("HC3", _LABELS, rule=Leverages.hc3),
+        Corrected("small_sample", _LABELS, gives_df=True, rule=Leverages.small_sample),
+        ByJackknife("jackknife", (*_LABELS, *_REFITS), ("stacked",)),
+        ByReplicates("replicate", ("weights", "scale", *_REFITS), ("stacked",)),
+    )
+}
 
 
 @dataclass(frozen=True)

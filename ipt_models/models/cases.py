@@ -18,9 +18,9 @@ from ..errors import check_choice, check_fraction
 from ..estimation.estimator import Estimator
 from ..moments.contaminated import Contaminated
 from ..moments.linear import REGRESSORS
-from ..weighting.balancing import Projection
 from ..weighting.methods import Imputing
 from ..weighting.problem import BALANCE, Arm
+from ..weighting.projection import Projection
 from ..weighting.targets import Groups
 from ..weighting.weights import StepWeights
 

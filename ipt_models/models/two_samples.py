@@ -13,8 +13,9 @@ from ..errors import DataError, listing
 from ..estimation.estimator import Estimator
 from ..moments.linear import INSTRUMENTS, Share
 from ..moments.user import Moment, SeparableMoment
-from ..weighting.balancing import Aim, Projection, unity
+from ..weighting.balancing import Aim, unity
 from ..weighting.problem import BALANCE, Arm, Target
+from ..weighting.projection import Projection
 from ..weighting.targets import Groups
 
 # The study sample comes first in a call, but is the later group, as the treated are.

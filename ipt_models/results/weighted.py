@@ -13,7 +13,8 @@ from ..data.habits import vanishing_powers
 from ..data.scope import Scope
 from ..diagnostics.balance import balance_table, comparison_table
 from ..diagnostics.distributions import Distribution, as_points
-from ..diagnostics.plots import plot_balance, plot_distribution, plot_overlap, plot_weights
+from ..diagnostics.love import plot_balance
+from ..diagnostics.plots import plot_distribution, plot_overlap, plot_weights
 from ..errors import DataError, check_choice, check_count, check_fraction
 from ..estimation.fit import Fit
 from ..inference.bias import higher_order_bias

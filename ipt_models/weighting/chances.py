@@ -4,8 +4,9 @@ from functools import partial
 
 from ..engine.dual import ONE, Dual
 from ..engine.stage import RowFunction, State
-from .balancing import Tilt, unity
+from .balancing import unity
 from .problem import Arm, Step
+from .tilt import Tilt
 from .weights import StepWeights
 
 

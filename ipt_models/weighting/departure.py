@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from ..engine.stage import RowFunction
-from .balancing import Tilt, product
+from .balancing import product
 from .methods import Tilting
 from .problem import Arm
+from .tilt import Tilt
 from .weights import StepWeights
 
 

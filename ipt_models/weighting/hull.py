@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from ..blocks.sums import Largest, Triangle
 # and some passes over the rows, up to a limit.
 LEAST_EFFORT, PASSES_OF_EFFORT, MOST_EFFORT = 8e7, 100, 8e8
 EFFORT_OF_A_CALL = 4e5
+# With more than this to rule out, it would not finish.
+MOST_SMALLER_SETS = 1e7
 
 
 class _OutOfEffort(Exception):
@@ -153,6 +156,8 @@ class Hull:
         while count < len(ranked) and not self.fails(ranked[:count]):
             count *= 2
         best = self._shrink([], ranked[:count], tested=True)
+        if comb(len(ranked), len(best) - 1) > MOST_SMALLER_SETS:
+            return best, False
         self.limit = self.effort + min(
             LEAST_EFFORT + PASSES_OF_EFFORT * self.effort_of_a_pass, MOST_EFFORT
         )

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from ..engine.stage import RowFunction
-from .balancing import Projection, Tilt
 from .chances import fitted_chances
 from .leeway import Bounds, Tolerance, widths_of
 from .links import LOGIT, Link
 from .problem import Arm
+from .projection import Projection
+from .tilt import Tilt
 from .weights import StepWeights
 
 

@@ -11,9 +11,11 @@ from ..blocks.block import CONSTANT, Array
 from ..engine.dual import ONE, Dual
 from ..engine.stage import LIMIT, State
 from ..errors import DataError
-from .balancing import Aim, Projection, Tilt
+from .balancing import Aim
 from .links import LOGIT, Link
 from .problem import EMPHASIS, GOAL, Arm, Step, Target
+from .projection import Projection
+from .tilt import Tilt
 from .weights import OwnTilts, StepWeights
 
 

@@ -6,9 +6,10 @@ from ..blocks.rows import Rows
 from ..engine.dual import ONE, ZERO, Dual
 from ..engine.stage import RowFunction, Settings, Solution, Solutions, Stage, State
 from ..engine.system import solve_stages
-from .balancing import Aim, in_domain, rescaling, unity
+from .balancing import Aim, in_domain, unity
 from .method import Method
 from .problem import Arm, Problem
+from .projection import rescaling
 from .weights import StepWeights
 
 

@@ -8,10 +8,12 @@ from ..blocks.rows import Rows
 from ..engine.dual import ZERO, Dual
 from ..engine.stage import RowFunction, Settings, Solution, Solutions, Stage, State
 from ..engine.system import solve_stages
-from .balancing import Aim, KnownTotal, Projection, Tilt, product, unity
+from .balancing import Aim, product, unity
 from .links import Link
 from .problem import Arm, Step, Target
+from .projection import KnownTotal, Projection
 from .propensities import Propensities
+from .tilt import Tilt
 
 
 @dataclass

@@ -181,7 +181,11 @@ def test_results_stay_lazy(data):
         pd.testing.assert_frame_equal(
             pd.DataFrame(getattr(lazy, name).compute()), pd.DataFrame(getattr(eager, name))
         )
-    pd.testing.assert_frame_equal(lazy.balance_table("age"), eager.balance_table("age"), atol=1e-10)
+    # A distance needs the rows sorted, so on Dask only dummies have one.
+    tables = [
+        each.balance_table("age").drop(columns=["ks_before", "ks_after"]) for each in (lazy, eager)
+    ]
+    pd.testing.assert_frame_equal(*tables, atol=1e-10)
     pd.testing.assert_frame_equal(lazy.cdf("gappy", [1, 2]), eager.cdf("gappy", [1, 2]))
     assert "Passes over the data" in str(lazy.summary())
     assert str(pickle.loads(pickle.dumps(lazy)).summary()) == str(lazy.summary())

@@ -73,6 +73,9 @@ def test_weights_summary(data):
         weights.nlargest(10).sum(),
         0,
         (weights < 0).sum(),
+        len(weights) * (weights**2).sum(),
+        len(weights) * weights.min(),
+        len(weights) * weights.max(),
     ]
     assert result.weights_summary().loc["complete"].tolist() == pytest.approx(expected)
     assert result.ess.item() == pytest.approx(expected[1])

@@ -2,8 +2,9 @@
 
 from ...engine.stage import RowFunction
 from ...errors import DataError
-from ..balancing import Projection, product, unity
+from ..balancing import product, unity
 from ..method import Method
+from ..projection import Projection
 from ..weights import StepWeights
 
 VARIANTS = ("rrz", "newey", "hiw", "ctd")

@@ -1,8 +1,8 @@
 """Auxiliary-to-study tilting: both groups are tilted, from a likelihood, to its fitted target."""
 
 from ...errors import DataError
-from ..balancing import Tilt
 from ..method import Method
+from ..tilt import Tilt
 from ..weights import StepWeights
 
 

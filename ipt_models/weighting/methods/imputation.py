@@ -1,7 +1,8 @@
 """Linear imputation, as the weights that the regression's fitted values imply."""
 
-from ..balancing import Projection, unity
+from ..balancing import unity
 from ..method import Method
+from ..projection import Projection
 from ..weights import StepWeights
 
 
