@@ -138,7 +138,9 @@ class Coded(Matrix):
 
     def indexes(self, coefs: Array) -> Array:
         coefs = self.stored(coefs)
-        found = coefs[:, self.columns] @ self.dense.T
+        # BLAS is slow on a single column, which here is the constant.
+        own = coefs[:, self.columns]
+        found = own * self.dense.T if len(self.columns) == 1 else own @ self.dense.T
         for codes, values, table in self.pieces:
             part = np.ascontiguousarray((table @ coefs.T).T).take(codes, axis=1)
             found += part if values is None else part * values

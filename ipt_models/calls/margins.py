@@ -115,7 +115,10 @@ def target_means(targets: Mapping[Term, Any], reader: Reader) -> tuple[Array, fl
     if counted and max(counted.values()) > 1.005 * min(counted.values()):
         totals = ", ".join(f"{name} to {each:,.10g}" for name, each in counted.items())
         text = f"The counts in targets add up to different populations: {totals}."
-        reader.notes.warn(f"{text} Each is taken as shares of its own total.")
+        reader.notes.warn(
+            f"{text} Each is taken as shares of its own total."
+            + " size= sets the scale." * bool(size)
+        )
         return goal, size or f"{text} Pass size= to settle it."
     return goal, size or (float(np.mean(list(counted.values()))) if counted else None)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..blocks.block import Part
 from ..data.columns import numbers, read_column, refuse
 from ..data.dataset import Dataset
-from ..errors import DataError
+from ..errors import DataError, check_count, listing
 from ..inference.replicates import Replicates
 from ..notes import Notes
 
@@ -40,15 +40,27 @@ def read_replicates(dataset: Dataset, keywords: Mapping[str, Any], notes: Notes)
             )
     base = np.ones(len(part.frame)) if own is None else read_column(part, own).values.astype(float)
     rows = slice(None) if used is None else used
+    if own in labels:
+        raise DataError(f"{own!r} is the sampling weight itself, and not a replicate.")
     _check_full(
         sum(column[rows].astype(float) for column in columns) / len(columns), base[rows], notes
     )
+    ratios = {
+        name: column[rows].sum() / base[rows].sum()
+        for name, column in zip(given, columns, strict=True)
+    }
+    if strays := [name for name, ratio in ratios.items() if not 1 / 3 < ratio < 3]:
+        notes.warn(
+            "These may not be replicate weights, as their totals are far from the sampling "
+            f"weights': {listing(strays)}."
+        )
     return Replicates(
         list(given),
         columns,
         base,
-        _scales(keywords["scale"], len(columns)),
+        _scales(keywords["scale"], list(given)),
         bool(keywords.get("mse")),
+        None if keywords.get("df") is None else check_count("df", keywords["df"], 1),
     )
 
 
@@ -72,8 +84,15 @@ def _columns(given: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _scales(given: Any, count: int) -> Any:
-    scales = np.asarray(given)
+def _scales(given: Any, names: list[str]) -> Any:
+    if isinstance(given, Mapping) or (
+        isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(given)))
+    ):
+        by_name = {str(name): value for name, value in given.items()}
+        if set(by_name) != set(names):
+            raise DataError(f"The labels of scale must be the replicates' own: {listing(names)}.")
+        given = [by_name[name] for name in names]
+    scales, count = np.asarray(given), len(names)
     if (
         scales.dtype.kind not in "iuf"
         or scales.shape not in ((), (count,))

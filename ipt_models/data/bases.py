@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..blocks.block import Array, Block
 from ..blocks.matrices import Absorbed, Coded
 from ..blocks.products import gram
 from ..blocks.rows import Rows
 from ..blocks.sums import Spread, Triangle
+from ..blocks.triangles import inverse_of_upper, upper_root
 from ..errors import DataError, listing
 from .basis import AbsorbedBasis, Basis, CodedBasis
 from .pieces import Storage
@@ -288,15 +288,15 @@ def _basis(names: list[str], spread: Spread, factorise: Factorise) -> Basis:
 
     kept = np.flatnonzero(~flat if len(constants) else magnitude > 0)
     inner = products if len(kept) == len(names) else products[np.ix_(kept, kept)]
-    root, failed = lapack.dpotrf(inner)
-    if failed or (root.diagonal() ** 2 < SAFE_PIVOT**2 * inner.diagonal()).any():
+    root = upper_root(inner)
+    if root is None or (root.diagonal() ** 2 < SAFE_PIVOT**2 * inner.diagonal()).any():
         kept, factor = factorise(kept, shift, products, magnitude)
     else:
         factor = np.zeros((len(kept), len(names)))
         factor[:, kept] = root
 
     whitener = np.zeros((len(names), len(kept)))
-    whitener[kept] = lapack.dtrtri(factor[:, kept])[0] if len(kept) else 0
+    whitener[kept] = inverse_of_upper(np.triu(factor[:, kept])) if len(kept) else 0
     to_user, loadings = whitener.copy(), factor
     if len(constants):
         one, value = constants[0], mean[constants[0]]

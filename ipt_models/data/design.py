@@ -121,7 +121,7 @@ class Design:
         }
         return lambda positions: storage.design(
             fill(positions),
-            {name: own[values[name].codes[positions]] for name, own in places.items()},
+            {name: own.take(values[name].codes.take(positions)) for name, own in places.items()},
             {name: each[positions].astype(float).ravel() for name, each in numbers.items()},
         )
 

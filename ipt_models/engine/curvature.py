@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from ..blocks.block import Array
 from ..blocks.bordered import Bordered
+from ..blocks.triangles import inverse_of_upper, upper_root
 
 
 class Curvature:
@@ -24,9 +24,8 @@ class Curvature:
     inverse: Any
 
     def __init__(self, matrix: Array, least: float, scale: float = 0.0) -> None:
-        root, failed = lapack.dpotrf(matrix)
-        if not failed:
-            half = lapack.dtrtri(root)[0]
+        if (root := upper_root(matrix)) is not None:
+            half = inverse_of_upper(root)
             self.inverse = self.ascent = half @ half.T
             self.flat = half[:, :0]
             if self.inverse.diagonal().max() * max(matrix.diagonal().max(), scale) * least < 1e-3:

@@ -94,15 +94,18 @@ def solve_stage(
     wide, diagnosed = len(point.gradient) - stage.width * stage.absorbed > 64, piloting
     good_rate = 0.0 if settings is COLLAPSED else 0.3 if wide else 0.1
     iteration, last_length, last_distance, next_look = 0, inf, inf, 4
+    secants: list[tuple[Array, Array]] = []
     while isfinite(point.distance):
         fresh = point.hessian is not None
         if point.hessian is not None:
-            curvature = stage.curvature(point.hessian)
+            curvature, secants = stage.curvature(point.hessian), []
         assert curvature is not None
         step, stuck = _direction(curvature, point.gradient, settings.tol)
         if stuck and not (fresh or stage.linear):
             point = objective.at(point.solution, hessian=True)
             continue
+        if secants and not (stuck or stage.linear):
+            step = _with_secants(curvature, secants, point.gradient)
         length = sqrt(step @ step)
         solved = point.distance <= settings.tol
         finished = point.distance <= settings.tol * (POLISH if settings.thorough else 1)
@@ -139,6 +142,11 @@ def solve_stage(
             trial = objective.at(point.solution, hessian=True)
         if trial is None:
             break
+        moved, change = (
+            (trial.solution.coefs - point.solution.coefs).ravel(),
+            point.gradient - trial.gradient,
+        )
+        secants += [(moved, change)] * bool(moved @ change > 0 and 1e-12 < point.distance < 0.1)
         point, last_length, last_distance = trial, length, point.distance
         iteration += 1
 
@@ -185,6 +193,20 @@ def _direction(curvature: Curvature, gradient: Array, tol: float) -> tuple[Array
         if (size := np.linalg.norm(rest)) > tol / 2:
             return step + rest / size * (1 + np.linalg.norm(step)), True
     return step, False
+
+
+def _with_secants(
+    curvature: Curvature, secants: list[tuple[Array, Array]], gradient: Array
+) -> Array:
+    """The step of an old Hessian, corrected as in BFGS by what the steps since have shown."""
+    shares = []
+    for moved, change in reversed(secants):
+        shares.append(moved @ gradient / (moved @ change))
+        gradient = gradient - shares[-1] * change
+    step = curvature.ascent @ gradient
+    for (moved, change), share in zip(secants, reversed(shares), strict=True):
+        step = step + (share - change @ step / (moved @ change)) * moved
+    return step
 
 
 def _line_search(

@@ -23,7 +23,7 @@ COVARIANCES = {
         Corrected("HC3", _LABELS, rule=Leverages.hc3),
         Corrected("small_sample", _LABELS, gives_df=True, rule=Leverages.small_sample),
         ByJackknife("jackknife", (*_LABELS, *_REFITS), ("stacked",)),
-        ByReplicates("replicate", ("weights", "scale", *_REFITS), ("stacked",)),
+        ByReplicates("replicate", ("weights", "scale", "df", *_REFITS), ("stacked",)),
     )
 }
 
@@ -49,6 +49,8 @@ class FitOptions:
                 'Use "stacked".'
             )
         check_choice("overidentified", self.overidentified, ("gmm", "saddlepoint"))
+        if self.cov_kwds.get("mse") not in (None, True, False):
+            raise DataError(f"mse must be True or False, not {self.cov_kwds['mse']!r}.")
         known = dict.fromkeys(key for each in COVARIANCES.values() for key in each.keywords)
         for key, value in self.cov_kwds.items():
             check_choice("cov_kwds key", key, known)

@@ -49,6 +49,19 @@ class ByRefits(CovarianceType):
                 ),
             )
         scheme, refits = fit.kept["refits"]
+        if estimate and refits.failures:
+            # It needs only the weights, which may have a solution where the model has none.
+            weigh = partial(
+                fit.estimator.weighting.solve, settings=options.settings, starts=system.solutions
+            )
+            refits = refit(
+                lambda rows: (weigh(rows), system.params),
+                partial(scheme.apply, system.rows),
+                scheme.count,
+                options.n_jobs,
+                None,
+                self.name,
+            )
         if len(refits.solutions) < max(2, scheme.count / 2):
             raise DataError(f"{self.failures(scheme, refits)} {self.advice}")
 
@@ -130,5 +143,7 @@ class ByReplicates(ByRefits):
             "them, but the errors may be too small."
         )
         return Covariance(
-            deviations.T @ deviations, df=len(changes) - 1, doubts=(doubt,) * bool(refits.failures)
+            deviations.T @ deviations,
+            df=scheme.df or len(changes) - 1,
+            doubts=(doubt,) * bool(refits.failures),
         )

@@ -116,8 +116,8 @@ def _counted(fit: Fit, formula: Formula) -> tuple[list[str], Rows]:
     gaps = rows.total(lambda b: np.isnan(b[COUNTED]).sum(axis=0) if b.cell.complete else None)
     if gaps.any():
         raise DataError(
-            f"{listing(np.array(names)[gaps > 0].tolist())} lack up to {gaps.max():,} of the "
-            "weighted rows' values. Put the variable in the model, so that the weights make up "
-            "for its gaps."
+            f"Up to {gaps.max():,} weighted rows lack "
+            f"{listing(np.array(names)[gaps > 0].tolist())}. Put the variable in the model, so "
+            "that the weights make up for its gaps."
         )
     return names, rows

@@ -95,8 +95,10 @@ class Dependence:
                 present, self.design_sizes.reindex(strata, fill_value=0).to_numpy()
             )
         lonely = strata[self._is_lonely(strata, present)]
-        if len(lonely) == len(strata) and self.lonely == "average":
-            raise DataError('Every stratum has a single unit, so lonely="average" has none to use.')
+        if len(lonely) == len(strata) and self.lonely in ("average", "certainty"):
+            raise DataError(
+                f'Every stratum has a single unit, so lonely="{self.lonely}" leaves no variance.'
+            )
         if self.stratum is not None and len(lonely) and self.lonely == "raise":
             names = ", ".join(self.name(self.stratum, label) for label in lonely[:8])
             raise DataError(
@@ -160,7 +162,7 @@ class Dependence:
         matrix = sum(way.sign * total.value for way, total in zip(self.ways, totals, strict=True))
         _, units, strata = totals[0]
         df = units - strata if strata else min(counts) - 1 if counts else None
-        df = units - 1 if self.replicates else df
+        df = self.replicates.df or units - 1 if self.replicates else df
         found = Covariance(np.array(matrix), counts, strata, df)
         one_way = np.maximum(totals[0].value.diagonal(), totals[len(counts) > 1].value.diagonal())
         doubt = (

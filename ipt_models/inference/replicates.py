@@ -32,6 +32,8 @@ class Replicates:
     base: Array
     scales: Array
     about_estimate: bool
+    # The degrees of freedom, if they are not the count less one.
+    df: int | None = None
 
     @property
     def count(self) -> int:

@@ -15,7 +15,7 @@ from ..calls.reader import Reader
 from ..data.binding import bind
 from ..data.formula import union
 from ..data.layout import Input
-from ..errors import check_fraction
+from ..errors import DataError, check_fraction
 from ..estimation.estimator import Estimator
 from ..weighting.problem import BALANCE, GOAL
 from ..weighting.targets import KnownMeans
@@ -41,7 +41,14 @@ def _to_known_means(call: Call) -> Estimator:
     else:
         reader.inputs[BALANCE], reader.plan = Input(terms, optional=[0]), Nonresponse()
         reader.inputs[RESPONSE] = Input(reader.formula("balance", [0]), [0], fillable=True)
-    reader.read()
+    try:
+        reader.read()
+    except DataError as error:
+        if call["observed"] is None or call["balance"] is not None or "have gaps" not in str(error):
+            raise
+        raise DataError(
+            f'{error} If only respondents have the targets\' variables, pass balance="1".'
+        ) from None
     goal, size = target_means(targets, reader)
     advice = "Check too that each target is in the units of the data."
     # Then bounds apply to the sampling weights as they stand, as in R's survey.

@@ -33,7 +33,8 @@ class Regression(Condition):
         self.to_user, self.n_moments = regressors.to_user, regressors.size
 
     def index(self, block: Block, params: Array) -> Array:
-        index = block[REGRESSORS] @ params
+        regressors = block[REGRESSORS]
+        index = regressors[:, 0] * params[0] if len(params) == 1 else regressors @ params
         return index + block[OFFSET][:, 0] if OFFSET in block.arrays else index
 
     def indexes(self, block: Block, params: Array) -> Array:

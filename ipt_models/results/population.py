@@ -10,6 +10,7 @@ from ..data.formula import parse_terms
 from ..data.scope import Scope
 from ..errors import DataError
 from ..estimation.totals import totals
+from ..notes import InferenceWarning, InputWarning, warn
 from .figures import Figures
 
 
@@ -51,9 +52,19 @@ class PopulationResults:
         samples = fit.estimator.dataset.samples
         if len(samples) > 1 or len(fit.estimator.problem.arms) > 1:
             raise DataError("totals() is for one sample with one arm, as in calibrate() or ipt().")
+        unweighted = (
+            fit.estimator.size is None and fit.estimator.dataset.layout.samples[0].weights is None
+        )
+        if unweighted and fit.dependence.populations is not None:
+            warn(
+                "With no weights= these are the sample's totals. fpc does not set the weights.",
+                InputWarning,
+            )
         names, estimates, covariance = totals(
             fit, bind(parse_terms("terms", terms), samples, Scope.of_caller())
         )
+        for doubt in covariance.doubts:
+            warn(doubt, InferenceWarning)
         table = pd.DataFrame(
             {"total": estimates, "se": np.sqrt(covariance.matrix.diagonal())}, names
         )

@@ -75,7 +75,11 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
     if (replicates := fit.dependence.replicates) is not None:
         counts.append(("Replicates", str(replicates.count)))
     if fit.dependence.populations is not None:
-        notes.append("Errors have a finite population correction.")
+        bare = all(sample.weights is None for sample in estimator.dataset.layout.samples)
+        notes.append(
+            "Errors have a finite population correction."
+            + " It sets no weights, so all rows count alike." * bare
+        )
     if fit.dependence.lonely != "raise":
         notes.append(f'A stratum with one unit follows the rule "{fit.dependence.lonely}".')
     if len(problem.leads) > 1:

@@ -117,6 +117,26 @@ def test_replicates_refit_every_stage(survey, mse):
     )
 
 
+def test_scales_are_matched_by_label(survey):
+    columns = pd.DataFrame(
+        {f"r{j}": survey.w * (survey.cluster % 4 != j) * 4 / 3 for j in range(4)}
+    )
+    scales = pd.Series([0.1, 0.2, 0.3, 0.4], columns.columns)
+    fits = [
+        plain(survey).fit("replicate", {"weights": columns, "scale": each, "df": 2}, use_t=True)
+        for each in (scales[::-1], scales.tolist())
+    ]
+    assert_same(*fits)
+    assert fits[0].df_resid_inference == 2
+
+
+def test_a_total_keeps_the_replicate_in_which_its_domain_is_empty(survey):
+    with pytest.warns(im.InferenceWarning):
+        result = plain(survey, domain="cluster == 0").fit("jackknife", DESIGN)
+    expected = by_stratum(survey, survey.w * survey.age * (survey.cluster == 0)).sum()
+    assert result.totals("age").se.item() == pytest.approx(np.sqrt(expected))
+
+
 def test_negative_replicate_weights_work(survey):
     columns = survey.w.to_numpy()[:, None] * np.random.default_rng(0).normal(
         1, 0.8, (len(survey), 10)
@@ -192,6 +212,13 @@ def test_a_wrong_design_is_refused(survey):
         ("cluster", DESIGN | {"fpc": survey.units + survey.d}, "varies within the stratum"),
         ("cluster", DESIGN | {"fpc": survey.units.where(survey.seen)}, "have gaps"),
         ("cluster", {"groups": "cluster", "lonely": "adjust"}, "there are none"),
+        (
+            "cluster",
+            {"groups": "cluster", "strata": "cluster", "lonely": "certainty"},
+            "Every stratum",
+        ),
+        ("jackknife", {"mse": "False"}, "True or False"),
+        ("replicate", {"weights": ["w", "g"], "scale": 1}, "sampling weight itself"),
         ("replicate", {"weights": ["w", "gappy"], "scale": 1}, "'gappy' is missing"),
         ("replicate", {"weights": ["w", "g"]}, "scale"),
         ("replicate", {"weights": ones / 9, "scale": 1}, "full weights"),
@@ -199,7 +226,7 @@ def test_a_wrong_design_is_refused(survey):
     ):
         with pytest.raises(im.DataError, match=message):
             model.fit(kind, keywords)
-    with pytest.raises(im.DataError, match="lack up to"):
+    with pytest.raises(im.DataError, match="weighted rows lack 'gappy'"):
         model.fit().totals("gappy")
     with pytest.warns(im.InferenceWarning, match="who responds"):
         assert "finite population" in notes(
