@@ -96,6 +96,7 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
     known = [
         name
         for step in problem.steps
+        if step.method is None
         for name in (*step.balance.basis.names[1:], *step.balance.spans)
     ]
     refuse_unknown_terms(

@@ -111,6 +111,8 @@ def target_means(targets: Mapping[Term, Any], reader: Reader) -> tuple[Array, fl
     if (size := reader.call["size"]) is not None:
         if isinstance(size, bool) or not (isinstance(size, Real) and 0 < float(size) < np.inf):
             raise DataError(f"size must be a positive number, not {size!r}.")
+        if float(size) < reader.dataset.used:
+            raise DataError(f"size={size:g} is less than the {reader.dataset.used:,} rows sampled.")
         counted["size="] = size = float(size)
     if counted and max(counted.values()) > 1.005 * min(counted.values()):
         totals = ", ".join(f"{name} to {each:,.10g}" for name, each in counted.items())

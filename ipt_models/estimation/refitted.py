@@ -22,7 +22,7 @@ class ByRefits(CovarianceType):
     """Every stage is solved again under each of a scheme's weights, once for all estimates."""
 
     refits = True
-    advice = "Use fewer terms."
+    advice = "Use fewer terms, or a wider tolerance or bounds."
 
     @abstractmethod
     def scheme(self, fit: Fitted) -> Any: ...
@@ -85,7 +85,7 @@ class ByRefits(CovarianceType):
 
 
 class ByJackknife(ByRefits):
-    advice = 'Use "small_sample", or fewer terms.'
+    advice = 'Use "small_sample", fewer terms, or a wider tolerance or bounds.'
 
     def scheme(self, fit: Fitted) -> Jackknife:
         return Jackknife(fit.system.rows, fit.dependence, bool(fit.options.cov_kwds.get("mse")))

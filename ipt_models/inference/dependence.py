@@ -197,7 +197,7 @@ class Dependence:
                 labels[0], np.column_stack([sums, np.ones(len(sums))])
             )
         )
-        present, lookup = found.sums[:, -1], pd.Index(found.labels)
+        present = found.sums[:, -1]
         sizes = self.sizes(found.labels, present)
         means = found.sums[:, :-1] / sizes[:, None]
         means[sizes < 2] = found.sums[:, :-1].sum(axis=0) / sizes.sum()
@@ -205,7 +205,8 @@ class Dependence:
         factors = np.sqrt(self.shares(found.labels, sizes) * sizes / spare)[:, None]
 
         def centred(labels: Sequence[Array], sums: Array) -> Any:
-            where = lookup.get_indexer(labels[0])
+            # An Index of its own, as pandas cannot share a new one between threads.
+            where = pd.Index(found.labels).get_indexer(labels[0])
             return statistic((sums - means[where]) * factors[where], None)
 
         # A unit with no rows has a total of zero, which also departs from its stratum's mean.

@@ -205,6 +205,14 @@ def test_counts_imply_the_size_unless_they_disagree(data):
         result.totals("y")
 
 
+def test_calibration_refuses_what_it_would_ignore(data):
+    options = {"targets": {"z": 0.1}, "observed": "seen", "balance": "x"}
+    with pytest.raises(im.DataError, match="tolerance names 'x'"):
+        im.calibrate("y ~ 1", data, tolerance={"x": 0.1}, **options)
+    with pytest.raises(im.DataError, match="less than the 600 rows"):
+        im.calibrate("y ~ 1", data, size=50, **options)
+
+
 def test_a_wrong_design_is_refused(survey):
     model, ones = plain(survey), np.ones((len(survey), 3))
     for kind, keywords, message in (
