@@ -1,5 +1,6 @@
 """Tables and columns of any library, as pandas or Dask."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from ..errors import DataError
 from .columns import with_sorted_levels
 
 COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+# pandas 2 swaps the warning filters as it does so, which threads would leave changed.
+_adding_a_column = threading.Lock()
 
 
 def is_dask(value: Any) -> bool:
@@ -50,12 +53,13 @@ def one_dimensional(name: str, values: Any) -> Any:
 
 def with_column(frame: pd.DataFrame, label: Any, values: Any) -> pd.DataFrame:
     """The frame, which must be our own shallow copy, with one more column."""
-    if frame.shape[1] < 100 or label in frame.columns:
-        frame[label] = values
-        return frame
-    # Inserting into a frame of many pieces would warn.
-    pieces = [frame, pd.DataFrame({label: values}, index=frame.index)]
-    return pd.concat(pieces, axis=1) if COPIES_ON_WRITE else pd.concat(pieces, axis=1, copy=False)
+    with _adding_a_column:
+        if frame.shape[1] < 100 or label in frame.columns:
+            frame[label] = values
+            return frame
+        # Inserting into a frame of many pieces would warn.
+        pieces = [frame, pd.DataFrame({label: values}, index=frame.index)]
+        return pd.concat(pieces, axis=1, **{} if COPIES_ON_WRITE else {"copy": False})
 
 
 def with_lazy_column(frame: Any, label: str, values: Any) -> Any:
