@@ -17,18 +17,14 @@ class Departing(Tilting):
 
     factors: Mapping[str, RowFunction] = field(default_factory=dict)
 
-    def weigh(self, weights: StepWeights) -> None:
-        step, factor = weights.step, self.factors.get(weights.step.name)
-        if step.target.needs_propensity:
-            weights.fit_likelihoods(self.link, response=False)
-        for arm in weights.arms_to_weight():
-            tilt = weights.tilt(arm, self.link)
-            if factor is not None and step.has_gaps(arm):
-                if step.target.is_groups and step.target_groups == {arm.group}:
-                    tilt.odds_factor = factor
-                else:
-                    tilt.base = product(tilt.base, self._change(weights, arm, factor))
-            self.balance(weights, arm, tilt)
+    def tilt(self, weights: StepWeights, arm: Arm) -> Tilt:
+        step, tilt = weights.step, super().tilt(weights, arm)
+        if (factor := self.factors.get(step.name)) is not None and step.has_gaps(arm):
+            if step.target.is_groups and step.target_groups == {arm.group}:
+                tilt.odds_factor = factor
+            else:
+                tilt.base = product(tilt.base, self._change(weights, arm, factor))
+        return tilt
 
     def _change(self, weights: StepWeights, arm: Arm, factor: RowFunction) -> RowFunction:
         """One tilt undoes both treatment and gaps, and only the second is to depart. So the arm's

@@ -53,6 +53,16 @@ class Method(ABC):
     def has_leeway(self) -> bool:
         return self.tolerance is not None or self.bounds is not None
 
+    def tilt(self, weights: StepWeights, arm: Arm) -> Tilt:
+        return weights.tilt(arm, self.link)
+
+    def tilt_arms(self, weights: StepWeights) -> None:
+        """Tilt each arm that is not its own target."""
+        if weights.step.target.needs_propensity:
+            weights.fit_likelihoods(self.link, response=False)
+        for arm in weights.arms_to_weight():
+            self.balance(weights, arm, self.tilt(weights, arm))
+
     def balance(self, weights: StepWeights, arm: Arm, stage: Tilt | Projection) -> None:
         """Add the stage that balances an arm, under the tolerance and the bounds."""
         terms = weights.step.balance

@@ -49,9 +49,6 @@ class Augmented(Method):
         """With a tolerance, tilts take the likelihood's place."""
         if weights.step.after:
             raise DataError('AIPW takes a tolerance only in one step. Use method="ipt".')
-        if weights.step.target.needs_propensity:
-            weights.fit_likelihoods(self.link, response=False)
-        for arm in weights.arms_to_weight():
-            self.balance(weights, arm, weights.tilt(arm, self.link))
+        self.tilt_arms(weights)
         tilts = {cell: tilt for tilt in weights.tilts.values() for cell in tilt.cells}
         return lambda state: tilts[state.cell].supplied(state)

@@ -10,7 +10,4 @@ class Tilting(Method):
     pools_terms = calibrates = has_saddle_point = True
 
     def weigh(self, weights: StepWeights) -> None:
-        if weights.step.target.needs_propensity:
-            weights.fit_likelihoods(self.link, response=False)
-        for arm in weights.arms_to_weight():
-            self.balance(weights, arm, weights.tilt(arm, self.link))
+        self.tilt_arms(weights)
