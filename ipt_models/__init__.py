@@ -5,7 +5,11 @@ from .errors import ConvergenceError, DataError, OverlapError
 from .models.calibration import calibrate
 from .models.cases import case_control
 from .models.differences import did
+from .models.doses import dose_response
 from .models.effects import atc, ate, att, wate
+from .models.event_study import event_study
+from .models.histories import msm
+from .models.joint import joint
 from .models.missing import AIPW, IPT, IPW, Imputation, aipw, impute, ipt, ipw
 from .models.refreshment import attrition
 from .models.two_samples import combine, tsiv
@@ -39,9 +43,13 @@ __all__ = [
     "combine",
     "compare",
     "did",
+    "dose_response",
+    "event_study",
     "impute",
     "ipt",
     "ipw",
+    "joint",
+    "msm",
     "tsiv",
     "wate",
 ]

@@ -17,6 +17,10 @@ class DataError(ValueError):
     """
 
 
+class UndefinedError(DataError, AttributeError):
+    """Results of this kind have no such attribute, so `hasattr` too is false."""
+
+
 class OverlapError(ValueError):
     """No weights can make an arm represent the target population.
 
@@ -97,6 +101,12 @@ def check_count(argument: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise DataError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_flag(argument: str, value: Any) -> bool:
+    if type(value).__name__ != "bool":
+        raise DataError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_fraction(argument: str, value: Any) -> float:

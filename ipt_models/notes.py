@@ -1,10 +1,13 @@
 """The package's warnings, and the notes that repeat them in a summary."""
 
+import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from .errors import plural
 
 # A warning points at the first caller outside these.
 _LIBRARIES = ("ipt_models", "statsmodels", "functools", "contextlib")
@@ -62,6 +65,11 @@ def quietly() -> Iterator[None]:
 class Notes(list[str]):
     """What the summary will say below its table, each thing once."""
 
+    def __init__(self, texts: Iterable[str] = ()) -> None:
+        super().__init__(texts)
+        # The category of each that was also a warning.
+        self.warned: dict[str, type[Warning]] = {}
+
     def add(self, text: str) -> None:
         if text not in self:
             self.append(text)
@@ -69,4 +77,25 @@ class Notes(list[str]):
     def warn(self, text: str, category: type[Warning] = InputWarning) -> None:
         if text not in self:
             self.append(text)
+            self.warned[text] = category
             warn(text, category)
+
+
+def gathered_notes(each: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """From each cell's notes to a few that name their cells, under the text of an example.
+
+    Notes that differ only in their figures count as one.
+    """
+    kinds: dict[str, tuple[str, list[str]]] = {}
+    for name, texts in each.items():
+        for text in texts:
+            cells = kinds.setdefault(re.sub(r"[-+]?\d[\d.,]*", "", text), (text, []))[1]
+            cells += [name] * (name not in cells)
+    found = {}
+    for text, cells in kinds.values():
+        if len(cells) == len(each) and all(text in each[name] for name in cells):
+            found[text] = text
+        else:
+            others = f", and likewise in {plural(len(cells) - 1, 'other cell')}" * (len(cells) > 1)
+            found[text] = f"In {cells[0]}{others}: {text}"
+    return found

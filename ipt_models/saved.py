@@ -5,36 +5,46 @@ is saved, raise VERSION, and have `restore` upgrade the older records.
 """
 
 import copyreg
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from .calls.call import Call
 from .calls.model import MomentModel
+from .calls.staggered import EventStudyModel
 from .data.coding import Coding
 from .data.design import Design
 from .data.formula import Factor
-from .data.frames import is_dask
 from .data.scope import Scope
 from .data.transforms import Transform
 from .diagnostics.reliability import SmallSampleCheck
 from .errors import DataError
-from .estimation.fit import Fit
 from .estimation.options import FitOptions
 from .inference.corrections import FourthMoments
+from .models.joint import JointModel
 from .models.missing import AIPW, IPT, IPW, Imputation
 from .moments.family import for_prediction
 from .notes import InputWarning, quietly, warn
 from .results.estimates import Estimates
-from .results.figures import Figures, KeptMoments
+from .results.event_figures import Aggregate, EventFigures
+from .results.event_study import EventStudyResults
+from .results.figures import Figures, KeptMoments, Solved
+from .results.joint import JointResults
+from .results.joint_figures import JointFigures
 from .results.plain import from_plain, to_plain
 from .results.predictor import Predictor
 from .results.statsmodels_wrapper import Results
 from .results.summary import Description
 
 VERSION = 2
-CLASSES = {cls.__name__: cls for cls in (IPT, IPW, AIPW, Imputation, MomentModel)}
+# Each kind of model, with the classes of its results and of their figures.
+KINDS: dict[type[MomentModel], tuple[type[Results], type[Figures]]] = {
+    **dict.fromkeys((IPT, IPW, AIPW, Imputation, MomentModel), (Results, Figures)),
+    JointModel: (JointResults, JointFigures),
+    EventStudyModel: (EventStudyResults, EventFigures),
+}
+CLASSES = {cls.__name__: cls for cls in KINDS}
 # The figures that are records, which a file holds as tuples.
 _RECORDS: dict[str, Any] = {
     "description": Description,
@@ -46,23 +56,27 @@ _RECORDS: dict[str, Any] = {
 def record(results: Results) -> dict[str, Any]:
     """The figures as they stand, and the public call that gives them again."""
     model, estimates, predictor = results.model, results._estimates, results.model.predictor
-    call = (
-        None if model.call is None or any(map(is_dask, model.call.frames.values())) else model.call
-    )
-    if call is None:
-        estimates, predictor = (
-            estimates.without_rows(),
-            predictor and predictor.without_rows(estimates.nobs),
-        )
+    whole = model._can_be_saved_whole
+    if not whole:
+        estimates = estimates.without_rows()
+        predictor = predictor and predictor.without_rows(estimates.nobs)
+    figures, parts = results._complete(per_row=whole), getattr(model, "parts", None)
+    if aggregates := figures.get("aggregates"):
+        figures["aggregates"] = {
+            kind: [_record_estimates(e), own] for kind, (e, own) in aggregates.items()
+        }
     content = {
-        "class": next(base.__name__ for base in type(model).__mro__ if base in CLASSES.values()),
+        "class": next(base.__name__ for base in type(model).__mro__ if base in KINDS),
         "formula": model.formula,
         "outcome": model.endog_names,
         "names": model.exog_names,
-        "estimates": vars(estimates) | {"options": vars(estimates.options)},
-        "figures": results._figures.complete(per_row=call is not None),
+        "estimates": _record_estimates(estimates),
+        "figures": figures,
         "predictor": predictor and _record_predictor(predictor),
-        "call": call and _record_call(call),
+        "call": _record_call(model.call) if whole and model.call else None,
+        "parts": {title: record(part) for title, part in parts.items()}
+        if whole and parts
+        else None,
     }
     return {"version": VERSION, "content": to_plain(content)}
 
@@ -76,19 +90,25 @@ def restore(saved: dict[str, Any]) -> Results:
     content = from_plain(saved["content"])
     if saved["version"] == 1:
         _upgrade_from_1(content)
-    call, kept = content["call"] and _restore_call(content["call"]), content["estimates"]
-    estimates = Estimates(**kept | {"options": FitOptions(**kept["options"])})
-    model = CLASSES[content["class"]].__new__(CLASSES[content["class"]])
+    call = content["call"] and _restore_call(content["call"])
+    estimates, figures = (
+        _restore_estimates(content["estimates"]),
+        _restore_figures(content["figures"]),
+    )
+    kind = CLASSES[content["class"]]
+    model = kind.__new__(kind)
     predictor = content["predictor"] and _restore_predictor(content["predictor"])
     model.outline(call, content["formula"], content["outcome"], content["names"], predictor)
-    figures = {
-        name: _RECORDS[name](*figure) if name in _RECORDS and figure is not None else figure
-        for name, figure in content["figures"].items()
-    }
+    if isinstance(model, JointModel):
+        model.parts = content["parts"] and {
+            title: restore(part) for title, part in content["parts"].items()
+        }
+    if isinstance(model, EventStudyModel):
+        model.kind = figures["kind"]
 
-    def refit() -> Fit:
+    def refit() -> Solved:
         with quietly():
-            fit = model.fit(**vars(estimates.options))._figures.fit
+            fit = model._solved_again(estimates.options)
         slack = 1e-4 * np.sqrt(estimates.covariance.diagonal()) + 1e-9 * np.abs(estimates.params)
         if (np.abs(fit.params - estimates.params) > slack).any():
             warn(
@@ -99,11 +119,35 @@ def restore(saved: dict[str, Any]) -> Results:
             )
         return fit
 
-    return Results(model, estimates, Figures(refit if call else None, figures))
+    results, holder = KINDS[kind]
+    return results(
+        model, estimates, holder(refit if call or content.get("parts") else None, figures)
+    )
 
 
 # Results need not know of their format, which lies above the models that it rebuilds.
-copyreg.pickle(Results, lambda results: (restore, (record(results),)))
+for _results, _ in KINDS.values():
+    copyreg.pickle(_results, lambda results: (restore, (record(results),)))
+
+
+def _record_estimates(estimates: Estimates) -> dict[str, Any]:
+    return vars(estimates) | {"options": vars(estimates.options)}
+
+
+def _restore_estimates(kept: dict[str, Any]) -> Estimates:
+    return replace(Estimates(**kept), options=FitOptions(**kept["options"]))
+
+
+def _restore_figures(kept: dict[str, Any]) -> dict[str, Any]:
+    figures = {
+        name: _RECORDS[name](*figure) if name in _RECORDS and figure is not None else figure
+        for name, figure in kept.items()
+    }
+    for kind, (estimates, own) in (figures.get("aggregates") or {}).items():
+        figures["aggregates"][kind] = Aggregate(
+            _restore_estimates(estimates), _restore_figures(own)
+        )
+    return figures
 
 
 def _upgrade_from_1(content: dict[str, Any]) -> None:

@@ -88,6 +88,57 @@ CALLS = {name: _on(getattr(im, name), "gappy ~ d") for name in METHODS} | {
 }
 
 
+def make_panel(units=300, periods=5, seed=0, starts=(0, 3, 4, 5)):
+    """Trends depend on `x`, and so does the cohort. The effect is 1 + event time."""
+    random = np.random.default_rng(seed)
+    x, level = random.normal(size=(2, units))
+    odds = np.outer(x, np.where(starts, 0.5, 0)) + random.gumbel(size=(units, len(starts)))
+    data = pd.DataFrame(
+        {
+            "id": np.arange(units),
+            "x": x,
+            "first": np.take(starts, odds.argmax(axis=1)),
+            "y": level,
+            "w": random.uniform(0.5, 2, units),
+            "state": random.integers(0, units // 4, units),
+        }
+    ).merge(pd.DataFrame({"t": np.arange(1, periods + 1)}), how="cross")
+    effect = np.where(
+        (data["first"] > 0) & (data.t >= data["first"]), 1 + data.t - data["first"], 0
+    )
+    return data.assign(y=data.y + 0.5 * data.t * data.x + effect + random.normal(size=len(data)))
+
+
+def make_histories(n=600, seed=0):
+    """Setting both treatments gives a mean of 1.5·a1 + a2, as a1 also raises x2."""
+    random = np.random.default_rng(seed)
+    x1 = random.normal(size=n)
+    a1 = (random.random(n) < expit(0.5 * x1)).astype(int)
+    x2 = 0.5 * (x1 + a1) + random.normal(size=n)
+    a2 = (random.random(n) < expit(0.5 * x2 + 0.4 * a1 - 0.3)).astype(int)
+    y = a1 + a2 + x1 + x2 + random.normal(size=n)
+    return pd.DataFrame(
+        {"x1": x1, "a1": a1, "x2": x2, "a2": a2, "y": y, "w": random.uniform(0.5, 2, n)}
+    )
+
+
+def with_times(data, seed=0):
+    """`time` ends in an event if `died`; `month` has many ties."""
+    random = np.random.default_rng(seed)
+    ends = random.exponential(np.exp(0.5 * data.d - 0.5 * data.x))
+    leaves = random.exponential(2.5, len(data))
+    time = np.minimum(ends, leaves)
+    return data.assign(time=time, died=ends < leaves, month=np.ceil(4 * time))
+
+
+def weight_derivatives(estimate, weights, step=1e-5):
+    """Each row's influence, as the change in the estimates with the logarithm of its weight."""
+    weights = np.asarray(weights, dtype=float)
+    return numerical_jacobian(
+        lambda at: estimate(weights * np.exp(at)), np.zeros(len(weights)), step
+    ).T
+
+
 def assert_same(first, second, tolerance=1e-8):
     np.testing.assert_allclose(first.params, second.params, rtol=tolerance, atol=tolerance / 100)
     np.testing.assert_allclose(first.bse, second.bse, rtol=tolerance)

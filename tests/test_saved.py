@@ -14,7 +14,7 @@ import statsmodels.formula.api as smf
 import ipt_models as im
 from ipt_models.saved import VERSION, record, restore
 
-from .support import make_data
+from .support import make_data, make_histories, make_panel, with_times
 
 FORMULA = "count ~ center(x) + bs(g, df=4) + C(region, Sum) + np.log(age) + I(d > 0)"
 
@@ -190,6 +190,69 @@ def test_files_of_every_format_version_open(version):
         loaded.predict(fresh.model.data.frame[loaded.weights > 0]), fresh.fittedvalues
     )
     assert "Poisson" in str(loaded.summary())
+
+
+def kept_kinds():
+    """Saved as saved/v2-<name>.pickle: each kind of result, and a new question to ask of it."""
+    data = with_times(make_data(80))[["x", "d", "y", "time", "died", "instrument"]]
+    steps = {"a1": "x1", "a2": "a1 + x2"}
+    study = im.event_study(
+        "y", make_panel(60, 4, starts=(0, 3, 4)), unit="id", time="t", cohort="first", balance="x"
+    ).fit("small_sample")
+    fits = {
+        method: im.att("y ~ d", data, balance="x", method=method).fit() for method in ("ipt", "ipw")
+    }
+    return {
+        "cox": (
+            im.ate("time ~ d", data, balance="x", event="died").fit(),
+            lambda r: r.restricted_mean([1]),
+        ),
+        "msm": (
+            im.msm("y ~ a1 + a2", make_histories(80), treatments=steps, stabilize=True).fit(),
+            lambda r: r.balance_table("w"),
+        ),
+        "dose": (
+            im.dose_response("y ~ instrument", data, balance="x").fit(),
+            lambda r: r.curve([0, 1]),
+        ),
+        "joint": (im.joint(fits), lambda r: r.get_robustcov_results("HC3").cov_params()),
+        "event_study": (study, lambda r: r.aggregate("cohort").influence),
+        "aggregate": (study.aggregate("event"), lambda r: r.bootstrap(2, seed=0).draws),
+    }
+
+
+@pytest.fixture(scope="module")
+def kinds():
+    return kept_kinds()
+
+
+@pytest.mark.parametrize("name", ["cox", "msm", "dose", "joint", "event_study", "aggregate"])
+def test_files_of_every_kind_open(kinds, name):
+    fresh, ask = kinds[name]
+    kept = im.Results.load(Path(__file__).parent / "saved" / f"v2-{name}.pickle")
+    for loaded in (kept, reloaded(reloaded(fresh))):
+        assert type(loaded) is type(fresh)
+        assert str(loaded.summary().tables[1]) == str(fresh.summary().tables[1])
+        np.testing.assert_allclose(loaded.influence, fresh.influence, atol=1e-9)
+        np.testing.assert_allclose(ask(loaded).astype(float), ask(fresh).astype(float), atol=1e-9)
+    words = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(fresh))}
+    assert not [word for word in words if "ipt_models." in word and word != "ipt_models.saved"]
+    bare = reloaded(fresh._twin(), remove_data=True)
+    assert str(bare.summary()) == str(fresh.summary()) and bare.influence is None
+
+
+def test_an_event_study_without_data_keeps_its_aggregates(kinds):
+    fresh = kinds["event_study"][0]
+    bare = reloaded(reloaded(fresh._twin(), remove_data=True))
+    for kind in ("simple", "event", "cohort", "calendar"):
+        assert str(bare.aggregate(kind).summary()) == str(fresh.aggregate(kind).summary())
+    assert bare.plot().axes and bare.cells.equals(fresh.cells)
+
+
+def test_a_cox_model_predicts_without_data(kinds):
+    fresh = kinds["cox"][0]
+    bare = reloaded(fresh._twin(), remove_data=True)
+    np.testing.assert_allclose(bare.predict({"d": [0, 1]}), [1, np.exp(fresh.params.item())])
 
 
 def test_an_unfitted_model_can_go_to_another_process(data, call):

@@ -33,17 +33,18 @@ class Part:
 
 class Cell(NamedTuple):
     """What all rows of a block share: a treatment level or sample, whether they have gaps, and
-    whatever else the steps of a problem must tell apart."""
+    what else the steps of a problem must tell apart: which gaps, and a subgroup or history."""
 
     group: int
     complete: bool
     pattern: int = 0
+    level: int = 0
 
 
 class SameRow(NamedTuple):
-    """Takes the place of an array's name, for a design that depends only on the count of rows."""
+    """Takes the place of an array's name, for a design that a block need not hold."""
 
-    design: Callable[[int], Any]
+    design: Callable[["Block"], Any]
 
 
 @dataclass(slots=True)
@@ -65,7 +66,7 @@ class Block:
 
     def __getitem__(self, name: "str | SameRow") -> Any:
         if isinstance(name, SameRow):
-            return name.design(len(self))
+            return name.design(self)
         return np.ones((len(self), 1)) if name == CONSTANT else self.arrays[name]
 
     def holding(self, **arrays: Any) -> "Block":

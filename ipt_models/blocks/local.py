@@ -100,6 +100,9 @@ class LocalRows(Rows):
         self.source.forget()
         return self.map(lambda block: changes[block.sample](block))
 
+    def maker(self) -> Callable[[Part], Iterable[Block]]:
+        return lambda part: (block for block in self._blocks if block.sample == part.sample)
+
     def per_row(
         self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None
     ) -> pd.DataFrame:

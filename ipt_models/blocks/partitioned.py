@@ -200,6 +200,10 @@ class DaskRows(Rows):
 
         return replace(self, make=changed, columns=self.columns | set(columns))
 
+    def maker(self) -> Callable[[Part], Iterable[Block]]:
+        make = self.make
+        return lambda part: make(replace(part, cache={}))
+
     def per_row(
         self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None
     ) -> Any:

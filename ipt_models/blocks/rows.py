@@ -68,6 +68,10 @@ class Rows(ABC):
         """Change each block with the help of more `columns` from its part."""
 
     @abstractmethod
+    def maker(self) -> Callable[[Part], Iterable[Block]]:
+        """Gives the blocks of a part of the same rows, for a pass over another model's."""
+
+    @abstractmethod
     def per_row(
         self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None
     ) -> Any:

@@ -23,16 +23,22 @@ def add(left: Any, right: Any) -> Any:
     return left + right
 
 
-def sum_by_label(labels: Sequence[Array], values: Array) -> tuple[list[Array], Array]:
-    """Each distinct combination of labels, and the sum of its rows."""
+def label_codes(labels: Sequence[Array]) -> tuple[Array, Array]:
+    """Numbers each row's combination of labels, and gives a row that has each."""
     codes = pd.factorize(labels[0])[0]
     for more in labels[1:]:
         inner, distinct = pd.factorize(more)
         codes = pd.factorize(codes * len(distinct) + inner)[0]
-    example = np.empty(codes.max() + 1, dtype=np.intp)
-    example[codes] = np.arange(len(codes))
+    examples = np.empty(codes.max() + 1, dtype=np.intp)
+    examples[codes] = np.arange(len(codes))
+    return codes, examples
+
+
+def sum_by_label(labels: Sequence[Array], values: Array) -> tuple[list[Array], Array]:
+    """Each distinct combination of labels, and the sum of its rows."""
+    codes, examples = label_codes(labels)
     sums = np.array([np.bincount(codes, column) for column in values.T]).T
-    return [label[example] for label in labels], sums
+    return [label[examples] for label in labels], sums
 
 
 @dataclass

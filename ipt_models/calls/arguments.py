@@ -76,6 +76,14 @@ class Options(TypedDict, total=False):
         Any, "str", "A right-hand formula of all instruments, exogenous regressors included."
     ]
     quantile: Annotated[float | None, "float", "The level of a quantile regression."]
+    event: Annotated[
+        ColumnLike,
+        "column or str",
+        "Marks the times that are not censored, as a mask or an expression such as "
+        '``"status == 2"``. '
+        "The outcome is then a time, and the formula a Cox model.",
+    ]
+    ties: Annotated[str, '{"efron", "breslow"}', "The Cox model's rule for tied events."]
     link: Annotated[
         Any,
         "str or statsmodels link",
@@ -89,7 +97,10 @@ class Options(TypedDict, total=False):
         ColumnLike, "column or float", "Takes the place of the likelihood of IPW or AIPW."
     ]
     variant: Annotated[
-        str, '{"rrz", "newey", "hiw", "ctd"}', "The weights of AIPW's outcome regression."
+        str,
+        '{"rrz", "newey", "hiw", "ctd", "hajek"}',
+        "The weights of AIPW's outcome regression. "
+        '``"hajek"`` is ``"rrz"`` with the inverse weights first scaled to the target\'s total.',
     ]
     normalize: Annotated[
         bool,
@@ -146,6 +157,9 @@ DEFAULTS = {
     "missing": "raise",
     "link": "logit",
     "products": False,
+    "ties": "efron",
 }
+# The options that describe the outcome's model.
+OF_THE_MODEL = ("family", "offset", "exposure", "instruments", "quantile", "event", "ties")
 # The arguments that are tables, each of them a sample.
 SAMPLES = ("data", "study", "auxiliary", "panel", "refreshment", "cases", "population")

@@ -82,6 +82,7 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
             "cannot be estimated. Merge them with other levels."
         )
     rows = to_bases(rows.map(with_exposure) if EXPOSURE in dataset.designs else rows, bases)
+    rows = reader.family.prepared(rows) if reader.family else rows
     problem = (
         earlier.estimator.problem
         if earlier

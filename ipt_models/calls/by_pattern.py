@@ -163,7 +163,7 @@ class ByPattern(Plan):
             own = [
                 c
                 for c in cells
-                if c[1:] == (False, self.patterns[key].number) and Cell(c.group, True) in cells
+                if c[1:3] == (False, self.patterns[key].number) and Cell(c.group, True) in cells
             ]
             if (cell := next((c for c in own if fails(key, c)), None)) is not None:
                 failing[key] = cells[cell].rows

@@ -4,12 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ..blocks.block import Frame
 from ..data.samples import as_frame
 from ..data.scope import Scope
-from ..errors import DataError, check_choice, check_count, check_keywords
+from ..errors import DataError, check_choice, check_count, check_flag, check_keywords
 from ..estimation.fit import Fit
 from ..weighting.leeway import as_bounds, as_tolerance
 from ..weighting.links import as_link
@@ -91,14 +89,12 @@ class Call:
                 raise DataError(f'degree="auto" has rules for {ruled} only. Give {name} a number.')
         elif self["degree"] is not None:
             check_count("degree", self["degree"], 0)
-        for flag in ("normalize", "products"):
-            if not isinstance(self[flag], bool | np.bool_):
-                raise DataError(f"{flag} must be True or False, not {self[flag]!r}.")
+        check_flag("products", self["products"])
         return kind(
             as_link(self["link"]),
             check_choice("variant", self["variant"], VARIANTS),
             known="known_propensity" in self.arguments,
-            normalize=bool(self["normalize"]),
+            normalize=check_flag("normalize", self["normalize"]),
             tolerance=as_tolerance(self["tolerance"]),
             bounds=as_bounds(self["bounds"]),
         )

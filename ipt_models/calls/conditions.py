@@ -34,6 +34,8 @@ def choose_condition(
     regressors, instruments = bases[REGRESSORS], bases.get(INSTRUMENTS)
     regressors.refuse_collinear("regressors")
     if not (names := family.names(regressors.names)):
+        if not family.has_mean:
+            return NoMoments(), [], "Kaplan–Meier"
         raise DataError("The formula has no regressors.")
     if instruments is None:
         condition = Linear(regressors, None, shares) if shares else family.condition(regressors)

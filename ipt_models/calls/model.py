@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from ..blocks.block import Array, Frame, Part
+from ..data.frames import is_dask
 from ..data.labels import Labels
 from ..data.layout import gap_error
 from ..data.scope import Scope
@@ -21,7 +22,7 @@ from ..estimation.options import FitOptions
 from ..moments.linear import EXPOSURE, OFFSET, OUTCOME, REGRESSORS
 from ..notes import Notes, quietly
 from ..results.estimates import Estimates
-from ..results.figures import Figures
+from ..results.figures import Figures, Solved
 from ..results.predictor import LOST, Predictor
 from ..results.statsmodels_wrapper import Results
 from .call import Call
@@ -122,6 +123,15 @@ class MomentModel(Model):
         with quietly():
             return QUESTIONS[self.call.function].pose(self.call)
 
+    @property
+    def _frames(self) -> Mapping[str, Frame]:
+        """The tables of the call, by sample."""
+        return self.call.frames if self.call else {}
+
+    @property
+    def _can_be_saved_whole(self) -> bool:
+        return self.call is not None and not any(map(is_dask, self.call.frames.values()))
+
     def _rows_of_the_model(self) -> Frame:
         """The user's table, less the rows outside `subset` and `domain`."""
         assert self.call is not None
@@ -220,16 +230,26 @@ class MomentModel(Model):
         options = FitOptions(
             cov_type, dict(cov_kwds or {}), bool(use_t), variance, overidentified, maxiter, tol
         )
+        return self._solve(options)
+
+    def _solve(self, options: FitOptions) -> Results:
         other_passes = self.estimator.dataset.source.passes - self.estimator.passes
-        model, labels = self._with_labels(options, notes := Notes())
+        model, fit = self._fitted(options, notes := Notes())
+        return Results(
+            model, Estimates.of(fit, notes, other_passes * (model is self)), Figures(fit)
+        )
+
+    def _solved_again(self, options: FitOptions) -> Solved:
+        """For loaded results that are asked something new."""
+        return self._solve(options)._figures.solved
+
+    def _fitted(self, options: FitOptions, notes: Notes) -> tuple[Self, Fit]:
+        model, labels = self._with_labels(options, notes)
         assert model.call is not None
         rows, dependence = labelled_rows(
             model.estimator, labels, options, notes, model.call.format != 1
         )
-        fit = Fit.of(model.estimator, rows, options, dependence)
-        return Results(
-            model, Estimates.of(fit, notes, other_passes * (model is self)), Figures(fit)
-        )
+        return model, Fit.of(model.estimator, rows, options, dependence)
 
     def _with_labels(self, options: FitOptions, notes: Notes) -> tuple[Self, Labels | None]:
         """The clusters and strata; of a new model, if gaps in them drop rows."""

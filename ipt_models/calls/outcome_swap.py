@@ -13,11 +13,10 @@ from ..data.samples import as_frame
 from ..data.scope import Scope
 from ..errors import DataError, check_keywords
 from ..estimation.fit import Fit
-from .arguments import Options
+from .arguments import OF_THE_MODEL, Options
 from .call import Call
 from .questions import QUESTIONS
 
-OF_THE_MODEL = ("family", "offset", "exposure", "instruments", "quantile")
 # These last as long as the design, unless they are given again.
 OF_THE_ROWS = ("domain", "observed")
 

@@ -9,7 +9,8 @@ from ..data.coding import Coding, Kind
 from ..data.design import Design
 from ..data.formula import Formula
 from ..data.levels import conversion_advice, is_no_answer, quoted, treatment_order
-from ..errors import DataError, check_fraction, listing
+from ..errors import DataError, check_choice, check_fraction, listing
+from ..moments.cox import TIES, Cox
 from ..moments.families import as_family
 from ..moments.family import Family
 from ..moments.glm import link_name
@@ -17,6 +18,7 @@ from ..moments.nothing import NoOutcome
 from ..moments.quantile import QuantileFamily
 from ..moments.user import Moment, SeparableMoment
 from ..notes import Notes
+from .arguments import OF_THE_MODEL
 from .call import Call
 from .questions import QUESTIONS
 
@@ -25,20 +27,19 @@ MOST_CATEGORIES = 50
 
 def choose_family(call: Call) -> Family | None:
     """None for a moment function."""
+    given = [name for name in OF_THE_MODEL if call.arguments.get(name) is not None]
     if isinstance(call.formula, str) and call.formula.lstrip().startswith("~"):
         if QUESTIONS[call.function].needs_outcome:
             raise DataError(f"{call.function}() needs an outcome before the ~.")
-        for argument in ("family", "offset", "exposure", "instruments", "quantile"):
-            if call[argument] is not None:
-                raise DataError(f"{argument}= needs an outcome. Pass it to with_outcome().")
+        if given:
+            raise DataError(f"{given[0]}= needs an outcome. Pass it to with_outcome().")
         return NoOutcome()
     if isinstance(call.formula, Moment | SeparableMoment):
-        for argument in ("family", "offset", "exposure", "instruments", "quantile"):
-            if call[argument] is not None:
-                raise DataError(
-                    f"{argument}= needs a formula; a moment function is the whole model."
-                )
+        if given:
+            raise DataError(f"{given[0]}= needs a formula; a moment function is the whole model.")
         return None
+    if "event" in given or "ties" in given or call["family"] == Cox.name:
+        return _cox(call, given)
     call.exclude("quantile", "family")
     call.exclude("quantile", "instruments")
     if call["quantile"] is not None:
@@ -52,6 +53,38 @@ def choose_family(call: Call) -> Family | None:
     if call["offset"] is not None and not family.takes_offset:
         raise DataError(f"offset= does not apply to family={family.name!r}.")
     return family
+
+
+def _cox(call: Call, given: list[str]) -> Cox:
+    if "event" not in given:
+        asked = "ties=" if "ties" in given else 'family="cox"'
+        raise DataError(
+            f"{asked} is for a Cox model, which needs event= to mark the times that are not "
+            "censored."
+        )
+    others = ["family"] * (call["family"] != Cox.name) + ["exposure", "instruments", "quantile"]
+    if clash := [name for name in others if name in given]:
+        raise DataError(f"event= makes the formula a Cox model, so {clash[0]}= does not apply.")
+    return Cox(check_choice("ties", call["ties"], TIES))
+
+
+def event_design(formula: Formula, kind: Kind) -> Design:
+    if kind.width != 1 and not kind.boolean:
+        levels = kind.levels or []
+        raise DataError(
+            "event must be 1 or True for an event and 0 or False for a censored time, but "
+            + (
+                f"{kind.name!r} holds {listing(levels)}. Write a comparison such as "
+                f'event="{kind.name} == {quoted(levels[-1])}".'
+                if levels
+                else "it has several columns."
+            )
+        )
+    return _as_it_is(formula, kind)
+
+
+def _as_it_is(formula: Formula, kind: Kind) -> Design:
+    return Design(formula.factors, {}, Coding([kind.name], {}, [{kind.name: None}]))
 
 
 def outcome_design(formula: Formula, kinds: list[Kind], family: Family, notes: Notes) -> Design:
@@ -77,7 +110,12 @@ def outcome_design(formula: Formula, kinds: list[Kind], family: Family, notes: N
         )
     [kind] = kinds
     if kind.width == 1:
-        return Design(formula.factors, {}, Coding([kind.name], {}, [{kind.name: None}]))
+        return _as_it_is(formula, kind)
+    if not family.has_mean:
+        raise DataError(
+            f"With event=, the outcome must be a time, in numbers, and {kind.name!r} is not. The "
+            'formula is "time ~ regressors".'
+        )
     if family.categorical and kind.levels is not None:
         if kind.reference is not None and family.ordered:
             raise DataError("An ordinal outcome has no reference level. Order it with levels=.")

@@ -24,7 +24,7 @@ def keep_a_row_for_each_unit(long: Reader, unit: Any) -> None:
 
     `long` has read the outcome, with rows grouped by treatment and then period.
     """
-    _check_identifiers(long, unit)
+    check_identifiers(long, unit)
     sample, rows = long.samples[0], _tallies(long, unit)
     lazy = is_dask(rows)
     spread_out = {"split_out": rows.npartitions} if lazy else {}
@@ -47,7 +47,7 @@ def keep_a_row_for_each_unit(long: Reader, unit: Any) -> None:
         )
 
 
-def _check_identifiers(long: Reader, unit: Any) -> None:
+def check_identifiers(long: Reader, unit: Any) -> None:
     """One unit under two identifiers would pass for two incomplete units."""
     column = long.samples[0].frame[unit]
     if is_dask(column) or column.dtype.kind != "O":
@@ -55,7 +55,7 @@ def _check_identifiers(long: Reader, unit: Any) -> None:
     distinct = column.dropna().unique().tolist()
     if len(set(map(shown, distinct))) < len(distinct):
         raise DataError(
-            "unit has the same identifiers both as text and as numbers, so their two periods would "
+            "unit has the same identifiers both as text and as numbers, so their periods would "
             "not be paired. Give it one type throughout."
         )
     for doubt in spelling_doubts("unit", distinct, ignore_case=False):

@@ -13,14 +13,30 @@ from ..data.dataset import Dataset
 from ..data.formula import Formula
 from ..data.layout import Input, SampleLayout
 from ..data.patterns import Waves
-from ..errors import plural
+from ..errors import DataError, plural
 from ..weighting.methods import Tilting
 from ..weighting.problem import BALANCE, Problem, Step, Terms
 from ..weighting.steps import Stratum, after_nonresponse, by_wave
 from .products import model_variables, with_products, with_variables, worth_squaring
 
 RESPONSE = "response"
+MOST_ARMS = 20
 Kinds = dict[str, dict[str, Kind]]
+
+
+def check_levels(name: str, levels: list[Any], rows: int, advice: str) -> None:
+    """Of a treatment, each of whose levels is to be an arm."""
+    if len(levels) < 2:
+        raise DataError(
+            f"The treatment {name!r} is {levels[0]!r} in all {rows:,} rows, so the other arm is "
+            "empty (0 rows)."
+        )
+    fractional = any(isinstance(level, float) and level % 1 for level in levels)
+    if len(levels) > MOST_ARMS or (fractional and len(levels) > max(2, rows / 5)):
+        raise DataError(
+            f"The treatment {name!r} has {len(levels):,} distinct values in {rows:,} "
+            f"rows, so it looks continuous. Cut it into at most {MOST_ARMS} levels.{advice}"
+        )
 
 
 class Plan:
@@ -31,6 +47,8 @@ class Plan:
         # The inputs that hold a step's terms, and the model's variables that each has gained.
         self.keys = [BALANCE]
         self.added: dict[str, list[str]] = {}
+        # Those of them in which the outcome has no place.
+        self.before_outcome = [BALANCE]
         # The summary's words for it.
         self.labels: dict[str, str] = {}
 

@@ -16,6 +16,7 @@ from ..data.formula import Factor, Formula, union
 from ..data.layout import GROUPS
 from ..errors import DataError
 from ..moments.linear import EXPOSURE, INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS
+from ..moments.risk_sets import EVENT
 
 
 def model_variables(dataset: Dataset, unknown: Collection[Any]) -> dict[str, Factor]:
@@ -26,7 +27,7 @@ def model_variables(dataset: Dataset, unknown: Collection[Any]) -> dict[str, Fac
     barred = (
         [
             label
-            for key in (GROUPS, OUTCOME)
+            for key in (GROUPS, OUTCOME, EVENT)
             if key in inputs
             for label in inputs[key].formula.labels
         ]
@@ -35,7 +36,7 @@ def model_variables(dataset: Dataset, unknown: Collection[Any]) -> dict[str, Fac
     )
     return {
         name: replace(factor, role="value" if factor.role == "outcome" else factor.role)
-        for key in (OUTCOME, REGRESSORS, INSTRUMENTS, OFFSET, EXPOSURE)
+        for key in (OUTCOME, EVENT, REGRESSORS, INSTRUMENTS, OFFSET, EXPOSURE)
         if key in inputs
         for name, factor in inputs[key].formula.factors.items()
         if set(factor.needs).isdisjoint(unknown) and set(factor.labels).isdisjoint(barred)

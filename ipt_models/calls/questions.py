@@ -32,6 +32,8 @@ class Question:
 
     # Whether the rows or their weights are formed from the outcome.
     needs_outcome: bool = False
+    # Values of `missing=` that only it takes.
+    own_gaps: tuple[str, ...] = ()
 
     @property
     def refused(self) -> list[str]:

@@ -21,6 +21,7 @@ from ..data.samples import Sample, as_frame
 from ..data.subsets import take_subset
 from ..errors import DataError, check_choice, listing
 from ..moments.linear import EXPOSURE, INSTRUMENTS, OFFSET, OUTCOME, REGRESSORS
+from ..moments.risk_sets import EVENT
 from ..notes import Notes
 from ..weighting.method import Method
 from ..weighting.problem import BALANCE, KNOWN, PROPENSITY
@@ -28,7 +29,7 @@ from .arguments import ColumnLike
 from .by_level import ByLevel
 from .by_pattern import ByPattern
 from .call import Call
-from .outcomes import choose_family, outcome_design
+from .outcomes import choose_family, event_design, outcome_design
 from .plan import Dropout, Plan
 from .questions import QUESTIONS
 
@@ -41,7 +42,11 @@ class Reader:
     ) -> None:
         """An `earlier` reading hands on its samples and its notes."""
         self.call, self.method, self.family = call, method or call.method(), choose_family(call)
-        check_choice("missing", call["missing"], ("raise", "drop", "indicator", "patterns"))
+        check_choice(
+            "missing",
+            call["missing"],
+            ("raise", "drop", "indicator", "patterns", *QUESTIONS[call.function].own_gaps),
+        )
         self.plan = Plan(bool(call["products"]))
         if in_steps := _in_steps(call):
             _check_steps(call, self.method, in_steps)
@@ -96,9 +101,9 @@ class Reader:
         return Factor.of_column(self.column(number, argument, given))
 
     def formula(self, argument: str, where: Sequence[int], constant: bool = True) -> Formula:
-        return self._formula(argument, self.call[argument], where, constant)
+        return self.terms(argument, self.call[argument], where, constant)
 
-    def _formula(
+    def terms(
         self, argument: str, given: object, where: Sequence[int], constant: bool = True
     ) -> Formula:
         if isinstance(given, Columns):
@@ -143,7 +148,7 @@ class Reader:
                 ]
             return
         if not self.family.shows_outcome:
-            regressors = self._formula("The formula", self.call.formula, where, constant=False)
+            regressors = self.terms("The formula", self.call.formula, where, constant=False)
             self.inputs[REGRESSORS] = Input(regressors, optional=where, of_model=True)
             return
         outcome, regressors = self._sides(where, outcome_in or where)
@@ -155,6 +160,14 @@ class Reader:
         for key in (OFFSET, EXPOSURE):
             if self.call[key] is not None:
                 self.inputs[key] = Input(self.numbers(key, where), optional=where, of_model=True)
+        if self.call["event"] is not None:
+            self.inputs[EVENT] = Input(self._event(where[0]), optional=where, of_model=True)
+
+    def _event(self, number: int) -> Formula:
+        factor = self.factor(number, "event", self.call["event"], condition=True)
+        if factor.source is None:
+            as_numbers(self.samples[number], factor.labels[0], self.notes)
+        return Formula.of(factor)
 
     def _sides(self, where: Sequence[int], outcome_in: Sequence[int]) -> tuple[Formula, Formula]:
         model, family, scope = self.call.formula, self.family, self.call.scope
@@ -163,10 +176,10 @@ class Reader:
             columns = {
                 k: v
                 for k, v in model[1].items()
-                if not (family.ordered and k in ("const", "Intercept"))
+                if not (family.implies_constant and k in ("const", "Intercept"))
             }
             factors = list(_of_columns(model[0], False).factors.values())
-            regressors = _of_columns(Columns(columns), family.ordered)
+            regressors = _of_columns(Columns(columns), family.implies_constant)
         else:
             self.check_habits(model)
             codes, terms = parse_model(model, 1 + family.takes_trials)
@@ -174,7 +187,7 @@ class Reader:
                 replace(bind_factor(c, self._at(outcome_in), scope), role="outcome") for c in codes
             ]
             regressors = bind(
-                union(((),), terms) if family.ordered else terms, self._at(where), scope
+                union(((),), terms) if family.implies_constant else terms, self._at(where), scope
             )
         for factor in factors:
             if family.categorical:
@@ -189,7 +202,7 @@ class Reader:
         """`models_propensity` says that the target needs a likelihood, whatever the method."""
         given = self.call["balance"]
         texts = given if isinstance(given, list) and given else [given]
-        balance, *later = (self._formula("balance", text, self.everywhere) for text in texts)
+        balance, *later = (self.terms("balance", text, self.everywhere) for text in texts)
         if self.call["propensity"] is not None:
             propensity = self.formula("propensity", self.everywhere)
             if self.method.pools_terms:
@@ -250,6 +263,8 @@ class Reader:
             design = Design(formula.factors, levels, Coding([], {}, []))
         elif key == OUTCOME and self.family is not None:
             design = outcome_design(formula, list(kinds.values()), self.family, self.notes)
+        elif key == EVENT:
+            design = event_design(formula, *kinds.values())
         else:
             design = Design.of(formula, kinds)
         self.dataset.designs[key] = design

@@ -9,11 +9,11 @@ from ..data.layout import GROUPS
 from ..data.levels import is_control, quoted, require_level, shown, treatment_order
 from ..errors import DataError, listing
 from ..moments.linear import OUTCOME, REGRESSORS
+from ..moments.risk_sets import EVENT
 from ..weighting.categories import variable_of
 from ..weighting.problem import BALANCE, PROPENSITY, Arm
+from .plan import check_levels
 from .reader import Reader
-
-MOST_LEVELS = 20
 
 
 def treatment_factor(reader: Reader) -> Factor:
@@ -44,7 +44,12 @@ def treatment_factor(reader: Reader) -> Factor:
 def treatment_arms(reader: Reader, treatment: Factor) -> list[Arm]:
     """An arm for each level, the control first. Two numbers become 0 and 1 in the formula."""
     levels = reader.dataset.designs[GROUPS].levels[treatment.name]
-    _check_levels(treatment.name, levels, reader.dataset.used)
+    check_levels(
+        treatment.name,
+        levels,
+        reader.dataset.used,
+        " Or use dose_response(), or name another with treatment=.",
+    )
     twins, name = _twins(reader, treatment), variable_of(treatment.name)
     if reader.call.format == 1:
         control, twins = (
@@ -78,21 +83,6 @@ def treatment_arms(reader: Reader, treatment: Factor) -> list[Arm]:
     if len(levels) == 2:
         return [Arm("control", 0, titles[0]), Arm("treated", 1, titles[1])]
     return [Arm(title, group) for group, title in enumerate(titles)]
-
-
-def _check_levels(name: str, levels: list[Any], rows: int) -> None:
-    if len(levels) < 2:
-        raise DataError(
-            f"The treatment {name!r} is {levels[0]!r} in all {rows:,} rows, so the "
-            "other arm is empty (0 rows)."
-        )
-    fractional = any(isinstance(level, float) and level % 1 for level in levels)
-    if len(levels) > MOST_LEVELS or (fractional and len(levels) > max(2, rows / 5)):
-        raise DataError(
-            f"The treatment {name!r} has {len(levels):,} distinct values in {rows:,} "
-            f"rows, so it looks continuous. Cut it into at most {MOST_LEVELS} levels, or name "
-            "another with treatment=."
-        )
 
 
 def _is_a_column(factor: Factor) -> bool:
@@ -180,12 +170,14 @@ def focal_group(reader: Reader, treatment: Factor, later: bool) -> int:
 
 
 def warn_if_outcome_is_balanced(reader: Reader) -> None:
-    if OUTCOME not in reader.inputs:
-        return
-    outcome = reader.inputs[OUTCOME].formula.labels
-    for key in (BALANCE, PROPENSITY):
-        if key in reader.inputs and set(outcome) <= set(reader.inputs[key].formula.labels):
-            reader.notes.warn(
-                f"The outcome {listing(outcome)} is among the {key} terms, so the weights remove "
-                f"the very effect being estimated. Take it out of {key}=."
-            )
+    inputs = reader.inputs
+    for outcome in (inputs[key].formula.labels for key in (OUTCOME, EVENT) if key in inputs):
+        for key, argument in (
+            *((key, BALANCE) for key in reader.plan.before_outcome),
+            (PROPENSITY, PROPENSITY),
+        ):
+            if key in inputs and set(outcome) <= set(inputs[key].formula.labels):
+                reader.notes.warn(
+                    f"The outcome {listing(outcome)} is among the {argument} terms, so the "
+                    f"weights remove the very effect being estimated. Take it out of {argument}=."
+                )

@@ -52,6 +52,13 @@ def bind_factor(code: str, samples: Sequence[Sample], scope: Scope) -> Factor:
     return factor
 
 
+def bind_variable(text: str, sample: Sample, scope: Scope) -> Factor:
+    """A column of any name, or an expression."""
+    factor = bind_factor(f"Q({text!r})" if text in sample.frame.columns else text, [sample], scope)
+    factor.name = text
+    return factor
+
+
 def _tree(code: str) -> ast.expr:
     try:
         return ast.parse(code.strip(), mode="eval").body

@@ -1,7 +1,8 @@
 """A formula whose levels and transforms are fixed, which fills matrices on any rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -51,6 +52,16 @@ class Design:
     @property
     def needs(self) -> list[Any]:
         return Formula((), self.factors).needs
+
+    def columns_using(self, labels: Collection[Any]) -> list[str]:
+        """The names of the columns that depend on any of these variables."""
+        found, start = [], 0
+        for product in self.coding.products:
+            width = prod(self.widths[n] if c is None else c.shape[1] for n, c in product.items())
+            if any(label in labels for name in product for label in self.factors[name].labels):
+                found += self.names[start : start + width]
+            start += width
+        return found
 
     def contrast(self, name: str) -> Array:
         """A categorical main effect's columns, with a row for each level."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from ..errors import DataError, plural
 from .columns import Selection, count, numbers, present, read_column, refuse, tidy_frame
 from .conditions import read_mask
 from .design import Design, Filler, Selector, factor_values
-from .evaluation import Categories
 from .formula import Factor, Formula
 from .patterns import Patterns
 from .pieces import Storage
@@ -23,6 +23,8 @@ FRAME = "frame"
 # Large enough to hide Python's overhead, small enough to stay in cache.
 BLOCK_VALUES = 700_000
 LEAST_BLOCK_ROWS, CODED_BLOCK_ROWS = 4096, 260_000
+# With fewer codes than this, a pass for each is quicker than a sort.
+FEW_CODES = 64
 
 
 @dataclass
@@ -222,40 +224,54 @@ class Layout:
         pieces.sort(key=lambda piece: piece[2][0])
         return [partial(build, *piece) for piece in pieces]
 
-    def _levels(self, part: Part, key: str, design: Design | None, first: int = 0) -> Array:
-        """Numbers the combinations of a design's levels, the last factor varying fastest."""
-        codes = np.full(len(part.frame), first, dtype=np.int16)
-        for name, factor in design.factors.items() if design else ():
-            assert design is not None
+    def _levels(self, part: Part, key: str, design: Design, first: int = 0) -> Array:
+        """Numbers the combinations of a design's levels, the last factor varying fastest.
+
+        A gap, which only a row that has left can have, counts as the first level.
+        """
+        kind = np.int16 if prod(map(len, design.levels.values())) < 4000 else np.int64
+        codes: Array = np.full(len(part.frame), first, dtype=kind)
+        for name, factor in design.factors.items():
             value = factor_values(factor, part, self.select(part, self.used(part)), key)
-            assert isinstance(value, Categories)
-            numbered = np.array(design.numbered(name, value), dtype=np.int16)
-            codes = codes * len(design.levels[name]) + numbered[value.codes]
+            codes *= len(design.levels[name])
+            if value is not None:
+                codes += np.array([*design.numbered(name, value), 0], dtype=kind)[value.codes]
         return codes
 
     def _cells(
         self, part: Part, designs: Mapping[str, Design]
     ) -> Iterable[tuple[Cell, bool, Array]]:
-        used, complete = self.used(part), self.complete(part)
-        codes = self._levels(
-            part, GROUPS, designs.get(GROUPS), self.samples[part.sample].first_group
-        )
+        sample, used, complete = self.samples[part.sample], self.used(part), self.complete(part)
+        codes: Array = np.full(len(part.frame), sample.first_group, dtype=np.int16)
+        if GROUPS in designs:
+            codes = self._levels(part, GROUPS, designs[GROUPS], sample.first_group)
         codes = 2 * codes + (True if complete is None else complete)
-        sides = 1
-        if (inside := self.inside(part)) is not None:
-            codes, sides = 2 * codes + ~inside, 2
-        patterns = 1
-        if BY in designs or self.samples[part.sample].patterns is not None:
-            own = self._levels(part, BY, designs[BY]) if BY in designs else self.pattern(part)
-            patterns = int(own.max()) + 1
-            codes = patterns * codes.astype(np.int32) + own
+        # The last digits of a row's code: outside the domain, its pattern, and its level.
+        digits = [
+            None if (inside := self.inside(part)) is None else ~inside,
+            None if sample.patterns is None else self.pattern(part),
+            self._levels(part, BY, designs[BY]) if BY in designs else None,
+        ]
+        bases = [1 if digit is None else int(digit.max()) + 1 for digit in digits]
+        for digit, base in zip(digits, bases, strict=True):
+            codes = codes if digit is None else base * codes.astype(np.int64) + digit
         if used is not None:
             codes[~used] = -1
-        for code in range(codes.max() + 1):
-            if len(positions := np.flatnonzero(codes == code)):
-                rest, pattern = divmod(code, patterns)
-                group, whole = divmod(rest // sides, 2)
-                yield Cell(group, bool(whole), pattern), not rest % sides, positions
+        for code, positions in _positions_by_code(codes):
+            group, whole, outside, pattern, level = map(
+                int, np.unravel_index(code, (code // prod(bases) + 1, 2, *bases))
+            )
+            yield Cell(group, bool(whole), pattern, level), not outside, positions
+
+
+def _positions_by_code(codes: Array) -> Iterable[tuple[int, Array]]:
+    """Of the codes that occur and are not negative."""
+    if (most := int(codes.max())) < FEW_CODES:
+        found = ((code, np.flatnonzero(codes == code)) for code in range(most + 1))
+        return (each for each in found if len(each[1]))
+    order = np.argsort(codes, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    return ((int(codes[run[0]]), run) for run in runs if codes[run[0]] >= 0)
 
 
 def both(first: Array | None, second: Array | None) -> Array | None:

@@ -24,11 +24,12 @@ from ..errors import DataError, listing
 from ..estimation.fit import Fit
 from ..moments.summaries import Means
 from ..weighting.balancing import only_in, unity
+from ..weighting.dose import DOSES, Uncorrelated
 from ..weighting.problem import Step
 from ..weighting.weights import StepWeights
 from .distances import largest_gaps
 
-FURTHER = "further"
+FURTHER, FURTHER_GOAL = "further", "further goal"
 
 
 class Columns(NamedTuple):
@@ -50,7 +51,7 @@ def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
     loadings = sparse.diags_array(np.arange(basis.size).clip(0, 1.0)) @ basis.loadings[:, 1:]
     if further is None:
         return Columns(rows, names, centre, basis.spread[1:], loadings)
-    if step.target.goal:
+    if step.target.goal and not isinstance(step.target, Uncorrelated):
         raise DataError(
             "The target is known only for the balanced terms, so no others can be added."
         )
@@ -62,12 +63,38 @@ def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
     squares = rows.total(lambda b: _observed(b.weight, b[FURTHER])[2]) / np.where(
         weight > 0, weight, np.nan
     )
-    return Columns(
+    found = Columns(
         rows,
         names + added,
         np.r_[centre, mean],
         np.r_[basis.spread[1:], np.sqrt(squares)],
         loadings,
+    )
+    return (
+        found
+        if fit.estimator.dose is None
+        else _with_correlations(found, fit.estimator.dose.name, added)
+    )
+
+
+def _with_correlations(columns: Columns, dose: str, added: list[str]) -> Columns:
+    """Each further term times the dose, both standardised, which the target has at zero."""
+    count = len(added)
+    scales = columns.spread[len(columns.spread) - count :]
+    scales = np.where(scales > 0, scales, np.inf)
+
+    def extend(block: Block) -> Block:
+        own = block[FURTHER]
+        products = own / scales * block[DOSES][:, :1]
+        return block.holding(
+            **{FURTHER: np.hstack([own, products]), FURTHER_GOAL: np.hstack([own, 0 * products])}
+        )
+
+    return columns._replace(
+        rows=columns.rows.map(extend),
+        names=columns.names + [f"corr({dose}, {name})" for name in added],
+        centre=np.r_[columns.centre, np.zeros(count)],
+        spread=np.r_[columns.spread, np.ones(count)],
     )
 
 
@@ -140,7 +167,9 @@ def _of_step(
 
     def moments(block: Block, factor: Dual, key: str = key) -> tuple[Any, ...]:
         weights, design = block.weight * factor.value, block[key]
-        others = block.arrays.get(FURTHER, np.zeros((len(block), 0)))
+        others = block.arrays.get(
+            FURTHER if key == step.balance.key else FURTHER_GOAL, np.zeros((len(block), 0))
+        )
         products = gram(design, weights, design) if key == step.balance.key else None
         return weights @ design, products, *_observed(weights, others)
 
@@ -160,7 +189,7 @@ def _of_step(
     means, variances = {}, {}
     for side, (first, products, others, seen, squares) in columns.rows.total(sums).items():
         second = (
-            0 * columns.spread
+            np.zeros(loadings.shape[1])
             if products is None
             else (loadings * (products @ loadings)).sum(axis=0)
         )

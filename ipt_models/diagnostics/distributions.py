@@ -21,7 +21,7 @@ from ..errors import DataError, plural
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, tie_doubts, weighted_quantiles
 from ..moments.summaries import Means, Quantiles, Summary
-from ..notes import InferenceWarning, warn
+from ..notes import InferenceWarning, InputWarning, warn
 from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.problem import Arm
 from ..weighting.targets import Refreshed
@@ -39,6 +39,14 @@ def as_points(argument: str, given: Any) -> Array:
     if argument == "levels" and not ((points > 0) & (points < 1)).all():
         raise DataError(f"levels must be strictly between 0 and 1, not {given!r}.")
     return points
+
+
+def warn_if_pooled(fit: Fit) -> None:
+    if (pools := fit.estimator.pools) and "Domain" not in fit.estimator.labels:
+        warn(
+            f"This pools all {pools}. For some of them alone, fit the model with domain=.",
+            InputWarning,
+        )
 
 
 @dataclass
@@ -67,9 +75,7 @@ class Distribution:
         elif len(design.names) != 1 and design.levels.get(name) != [False, True]:
             raise DataError(f"{name!r} must be one column of numbers to have a distribution.")
         gaps = rows.total(
-            lambda b: {
-                b.cell._replace(pattern=0): b.inside * int(np.isnan(b[VARIABLE][:, 0]).sum())
-            }
+            lambda b: {Cell(*b.cell[:2]): b.inside * int(np.isnan(b[VARIABLE][:, 0]).sum())}
         )
         arms = [arm for arm in problem.arms if gaps[arm.role] < problem.tally(arm).inside]
         if not arms or (count := sum(gaps[arm.role] for arm in arms)):
@@ -83,6 +89,8 @@ class Distribution:
         )
         if target and not known:
             raise DataError(f"target=True needs {name!r} on every row, and a target made of rows.")
+        if not factors:
+            warn_if_pooled(fit)
         return cls(fit, name, rows, arms, target, known, levels)
 
     @property
@@ -95,6 +103,11 @@ class Distribution:
         return sides | ({"target": in_domain(weighting.target)} if self.with_target else {})
 
     @property
+    def slots(self) -> dict[Cell, int]:
+        arm_of = self.fit.estimator.problem.arm_of
+        return {cell: self.arms.index(arm) for cell, arm in arm_of.items() if arm in self.arms}
+
+    @property
     def contrasts(self) -> dict[str, Array]:
         """Each side, then each later arm less the first."""
         each = dict(zip(self.sides, np.eye(len(self.sides)), strict=True))
@@ -105,12 +118,16 @@ class Distribution:
         }
 
     def sample(
-        self, weight: RowFunction, rows: Rows | None = None, solutions: Solutions | None = None
+        self,
+        weight: RowFunction,
+        rows: Rows | None = None,
+        solutions: Solutions | None = None,
+        key: str = VARIABLE,
     ) -> tuple[Array, Array]:
         """The values and final weights of one side."""
         solutions = self.fit.system.solutions if solutions is None else solutions
         blocks = weighted_rows(rows or self.rows, weight, solutions).blocks("A quantile or a plot")
-        values = np.concatenate([_values(block)[:, 0] for block in blocks])
+        values = np.concatenate([block[key][:, -1] for block in blocks])
         return values, np.concatenate([block.weight for block in blocks])
 
     def leavers(self) -> tuple[Array, Array] | None:
@@ -165,12 +182,7 @@ class Distribution:
         self, kind: Callable[..., Summary], read: Callable[[Block], Array], width: int
     ) -> list[Term]:
         weighting, shape = self.fit.estimator.weighting, (len(self.sides), width)
-        slots: dict[Cell, int] = {
-            c: self.arms.index(arm)
-            for c, arm in weighting.problem.arm_of.items()
-            if arm in self.arms
-        }
-        terms = [Term(weighting.model_weight, kind(read, slots, shape))]
+        terms = [Term(weighting.model_weight, kind(read, self.slots, shape))]
         if self.with_target:
             slots = dict.fromkeys(weighting.problem.whole.cells, len(self.arms))
             terms.append(Term(in_domain(weighting.target), kind(read, slots, shape)))

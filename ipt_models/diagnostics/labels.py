@@ -38,6 +38,9 @@ def _factor(text: str, labels: Mapping[str, str]) -> str:
                 return name if level == "True" else f"{name} = {level}"
     if found := re.fullmatch(r"I\((\w+) \*\* ([23])\)", text):
         return _factor(found[1], labels) + _POWERS[found[2]]
+    if found := re.fullmatch(r"corr\((.*?)(?:\^([23]))?, (.*)\)", text):
+        dose = _factor(found[1], labels) + _POWERS.get(found[2], "")
+        return f"corr({dose}, {readable(found[3], labels)})"
     if found := re.fullmatch(r"missing\((.*)\)", text):
         return f"{_factor(found[1], labels)} is missing"
     if found := re.fullmatch(r"Q\(['\"](.*)['\"]\)", text):

@@ -16,7 +16,12 @@ PAGE_HEIGHT = 9.5
 
 
 def plot_balance(
-    table: pd.DataFrame, names: Mapping[str, str], threshold: float | None, top: int, ax: Any
+    table: pd.DataFrame,
+    names: Mapping[str, str],
+    threshold: float | None,
+    top: int,
+    ax: Any,
+    measure: str = "Standardised difference from the target",
 ) -> Any:
     terms = table.index.unique("term")
     for key in (
@@ -86,5 +91,4 @@ def plot_balance(
     ax.set_axisbelow(True)
     note = "" if first.in_balance.all() else "\n† not among the balance terms"
     note += f"\nThe {top} least balanced of {len(first):,} terms" * (hidden > 0)
-    xlabel = f"Standardised difference from the target{note}"
-    return finish(ax, xlabel, "")
+    return finish(ax, measure + note, "")

@@ -22,4 +22,8 @@ def pattern_table(fit: Fit) -> pd.DataFrame:
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis(["step", "arm"])
     blanks = {"missing": "", "kept": "all", "merged": 0}
     frame = frame.fillna(blanks).astype({"merged": int} if "merged" in frame else {})
-    return frame if len(estimator.problem.arms) > 1 else frame.droplevel("arm")
+    return (
+        frame
+        if len(estimator.problem.arms) > 1 or estimator.problem.is_sequence
+        else frame.droplevel("arm")
+    )

@@ -1,25 +1,27 @@
 """Plots of the weights, the propensities, a variable's distribution, and sensitivity."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..blocks.block import Array
+from ..blocks.block import Array, Block
 from ..data.levels import shown as shown_level
 from ..engine.stage import State
 from ..engine.system import solve_stages
-from ..errors import DataError
+from ..errors import DataError, check_choice
 from ..estimation.fit import Fit
 from ..moments.quantile import bandwidth, kernel
 from ..weighting.balancing import in_domain, only_in, unity
 from ..weighting.links import LOGIT
 from ..weighting.methods import InverseProbability
+from ..weighting.problem import Step
 from ..weighting.weighting import Weighting
 from .distributions import Distribution
-from .style import COLOURS, finish, plain_text, prepared_axes, styles
-from .weights import chances_of, propensity_model
+from .style import COLOURS, finish, panel_axes, plain_text, prepared_axes, styles
+from .weights import chances_of, final_sides, propensity_model, sides_by_step
 
 MOST_BARS = 12
 
@@ -53,14 +55,17 @@ def _histograms(ax: Any, samples: dict[str, tuple[Array, Array]], edges: Array) 
 
 
 @np.errstate(all="ignore")
-def plot_weights(fit: Fit, ax: Any) -> Any:
-    blocks, samples = fit.rows.blocks("A plot of the weights"), {}
-    problem, solutions = fit.estimator.problem, fit.system.solutions
-    for arm in problem.arms:
-        own = [block for block in blocks if problem.arm_of.get(block.cell) == arm]
-        weights = np.concatenate([b.weight * fit.weight(State(b, solutions)).value for b in own])
+def plot_weights(fit: Fit, step: str | None, ax: Any) -> Any:
+    blocks, samples, solutions = fit.rows.blocks("A plot of the weights"), {}, fit.system.solutions
+    sides = final_sides(fit)
+    if step is not None:
+        check_choice("step", step, dict.fromkeys(name for name, _ in sides_by_step(fit)))
+        sides = {arm: side for (name, arm), side in sides_by_step(fit).items() if name == step}
+    for arm, side in sides.items():
+        own = [block for block in blocks if block.cell in side.cells]
+        weights = np.concatenate([b.weight * side.weight(State(b, solutions)).value for b in own])
         effective = weights.sum() ** 2 / (weights @ weights)
-        label = f"{arm.name} ({len(weights):,} rows, effective {effective:,.0f})"
+        label = f"{arm} ({len(weights):,} rows, effective {effective:,.0f})"
         samples[label] = (weights / weights.mean(), np.ones(len(weights)))
     ax = prepared_axes(ax)
     everything = np.concatenate([values for values, _ in samples.values()])
@@ -71,12 +76,44 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def plot_overlap(fit: Fit, ax: Any) -> Any:
+def plot_overlap(fit: Fit, step: str | None, ax: Any) -> Any:
     if fit.estimator.family is not None and not fit.estimator.family.shows_outcome:
         raise DataError("This model weights no rows, so there is no overlap to plot.")
+    if fit.estimator.dose is not None:
+        raise DataError("A dose has no propensity to plot. See plot_weights() and plot_balance().")
+    blocks = fit.rows.blocks("An overlap plot")
+    problem, (names, chances) = fit.estimator.problem, _chances_to_plot(fit)
+    steps = problem.steps if problem.is_sequence or len(problem.leads) > 1 else []
+    if step is not None:
+        if not steps:
+            raise DataError("step= picks a treatment of msm(), or a level of by=.")
+        check_choice("step", step, [each.name for each in steps])
+        steps = [each for each in steps if each.name == step]
+    elif not problem.is_sequence:
+        steps = [problem.whole]
+    panels = [
+        (own, column)
+        for own in steps
+        for column, name in enumerate(names)
+        if not problem.is_sequence or name in {arm.detail for arm in own.arms}
+    ]
+    if ax is not None and len(panels) > 1:
+        if len(steps) > 1:
+            raise DataError("ax= holds the plot of one treatment. Name it with step=.")
+        panels = panels[-1:]
+    for (own, column), axes in zip(panels, panel_axes(ax, len(panels)), strict=True):
+        samples = _chances_by_group(blocks, own, chances, column)
+        everything = np.concatenate([values for values, _ in samples.values()])
+        _histograms(axes, samples, np.histogram_bin_edges(np.append(everything, [0, 1]), 40))
+        event = names[column] or (own.groups[-1] if _by_group(own) else "complete")
+        figure = finish(axes, f"Fitted probability: {event}", "Share of the group's rows")
+    return figure
+
+
+def _chances_to_plot(fit: Fit) -> tuple[list[str], Callable[[Block], Array | None]]:
     weighting, solutions = propensity_model(fit)
     step, found = weighting.lead.step, chances_of(weighting, solutions)
-    pairwise = len(step.groups) > 2 and weighting.lead.likelihoods is None
+    pairwise = len(weighting.problem.groups) > 2 and weighting.lead.likelihoods is None
     if pairwise or (found is None and not step.target.goal):
         # Imputation fits no propensity, and a tilt compares only two of several groups.
         method = InverseProbability(LOGIT if pairwise else weighting.method.link)
@@ -87,29 +124,34 @@ def plot_overlap(fit: Fit, ax: Any) -> Any:
         found = chances_of(weighting, solutions)
     if found is None:
         raise DataError("Linear calibration has no propensity, so there is no overlap to plot.")
-    names, chances = found
-    blocks = sorted(fit.rows.blocks("An overlap plot"), key=lambda block: block.cell)
-    by_group = len(step.groups) > 1 and not step.target.goal
+    return found
+
+
+def _by_group(step: Step) -> bool:
+    return len(step.groups) > 1 and not step.target.goal
+
+
+def _chances_by_group(
+    blocks: list[Block], step: Step, chances: Callable[[Block], Array | None], column: int
+) -> dict[str, tuple[Array, Array]]:
     pieces: dict[str, list[Array]] = {}
-    for block in blocks:
-        if (values := chances(block)) is not None:
-            role = weighting.problem.whole.roles[block.cell]
-            name = (
-                step.groups[role.group] if by_group else ("incomplete", "complete")[role.complete]
-            )
-            pieces.setdefault(name, []).append(np.array([values[:, -1], block.weight]))
-    samples = {name: (*np.hstack(each),) for name, each in pieces.items()}
-    if list(samples) == ["complete"] and weighting.problem.whole.has_gaps(
-        weighting.problem.arms[0]
+    for block in sorted(
+        (b for b in blocks if b.cell in step.roles), key=lambda b: step.roles[b.cell]
     ):
+        if (values := chances(block)) is not None:
+            role = step.roles[block.cell]
+            name = (
+                step.groups[role.group]
+                if _by_group(step)
+                else ("incomplete", "complete")[role.complete]
+            )
+            pieces.setdefault(name, []).append(np.array([values[:, column], block.weight]))
+    samples = {name: (*np.hstack(each),) for name, each in pieces.items()}
+    if list(samples) == ["complete"] and step.has_gaps(step.arms[0]):
         # Those who left lack the terms, so those who stayed stand in for them.
         fitted, weights = samples["complete"]
         samples["leavers, as implied by the weights"] = fitted, weights * (1 / fitted - 1)
-    everything = np.concatenate([values for values, _ in samples.values()])
-    ax = prepared_axes(ax)
-    _histograms(ax, samples, np.histogram_bin_edges(np.append(everything, [0, 1]), 40))
-    event = names[-1] or (step.groups[-1] if by_group else "complete")
-    return finish(ax, f"Fitted probability: {event}", "Share of the group's rows")
+    return samples
 
 
 def plot_distribution(

@@ -1,6 +1,6 @@
 """Whether the standard errors can be trusted: effective clusters, and what leverage would add."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..engine.dual import ZERO
 from ..engine.stage import State
 from ..errors import DataError, listing
 from ..estimation.fit import Fit
+from ..inference.corrections import Leverages
 from ..moments.linear import Regression
 
 # With fewer effective clusters or rows than this in an arm, no correction gives its stated level.
@@ -92,13 +93,20 @@ class SmallSampleCheck(NamedTuple):
 def small_sample_check(fit: Fit) -> SmallSampleCheck | None:
     if fit.options.variance != "stacked" or fit.dependence.replicates or not fit.estimator.names:
         return None
-    system = fit.estimated
+    return check_of_leverages(
+        lambda: fit.leverages(fit.estimated), fit.estimated.terms[0].condition.to_user
+    )
+
+
+def check_of_leverages(
+    find: Callable[[], Leverages], combinations: Array
+) -> SmallSampleCheck | None:
     try:
-        found = fit.leverages(system).small_sample(system.terms[0].condition.to_user).checked()
+        found = (leverages := find()).small_sample(combinations).checked()
     except DataError:
         return None
     widths = stats.t.isf(0.025, found.df_each) * np.sqrt(found.matrix.diagonal())
-    return SmallSampleCheck(widths, list(fit.leverages(system).doubts))
+    return SmallSampleCheck(widths, list(leverages.doubts))
 
 
 def widening_note(names: Sequence[str], params: Array, shown: Array, corrected: Array) -> list[str]:

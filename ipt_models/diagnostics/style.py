@@ -19,6 +19,17 @@ def prepared_axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
     return ax
 
 
+def panel_axes(ax: Any, count: int) -> list[Any]:
+    """The axes given, or a new figure of panels, three to a row."""
+    if ax is not None or count == 1:
+        return [prepared_axes(ax)]
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(3.8 * columns, 3.4 * rows), layout="constrained")
+    return [prepared_axes(figure.add_subplot(rows, columns, n + 1)) for n in range(count)]
+
+
 def plain_text(label: Any) -> str:
     """Keep dollar signs from starting mathematics."""
     return str(label).replace("$", r"\$")
@@ -31,7 +42,7 @@ def styles() -> Iterator[tuple[str, str, Any]]:
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     ax.set(xlabel=plain_text(xlabel), ylabel=ylabel)
     # Labels are passed in full because matplotlib hides those that start with an underscore.
-    shown = [artist for artist in (*ax.lines, *ax.patches) if artist.get_gid()]
+    shown = [artist for artist in (*ax.lines, *ax.collections, *ax.patches) if artist.get_gid()]
     labels = [plain_text(artist.get_gid()) for artist in shown]
     # Above the axes, where it covers nothing.
     columns = 1 + (max(map(len, labels)) < 30 and len(labels) > 1)

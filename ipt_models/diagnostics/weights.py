@@ -1,58 +1,81 @@
 """The final weights, row by row and in summary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Block, Cell, Frame
 from ..blocks.sums import Largest, Range
-from ..engine.dual import ONE, ZERO
-from ..engine.stage import Solutions, State
+from ..engine.dual import ONE
+from ..engine.stage import RowFunction, Solutions, State
 from ..estimation.fit import Fit
 from ..moments.linear import regressors_of_arms
-from ..weighting.problem import Problem
+from ..weighting.problem import Arm, Problem, Step
 from ..weighting.weighting import Weighting
 
 LARGEST = 10
 
 
-def _totals(fit: Fit, by_level: bool = False) -> tuple[dict[Any, Any], float]:
-    """Each arm's sums, in each subgroup if `by_level`; and the target's total weight."""
-    solutions, weight, target = fit.system.solutions, fit.weight, fit.estimator.weighting.target
+class Side(NamedTuple):
+    """An arm's rows with their weights, and their total sampling weight."""
+
+    cells: frozenset[Cell]
+    weight: RowFunction
+    sampled: float
+
+    @classmethod
+    def of(cls, step: Step, arm: Arm, weight: RowFunction) -> "Side":
+        return cls(step.cells_of(arm.role), weight, step.tallies[arm.role].weight)
+
+
+def final_sides(fit: Fit) -> dict[str, Side]:
+    whole = fit.estimator.problem.whole
+    return {arm.name: Side.of(whole, arm, fit.weight) for arm in whole.arms}
+
+
+def sides_by_step(fit: Fit) -> dict[tuple[str, str], Side]:
+    """With the weights that each step leaves."""
+    return {
+        (each.step.name or "step 1", arm.name): Side.of(each.step, arm, each.weight)
+        for each in fit.estimator.weighting.steps
+        for arm in each.step.arms
+    }
+
+
+def _totals(fit: Fit, sides: Mapping[Any, Side]) -> tuple[dict[Any, Any], float]:
+    """Each side's sums, and the target's total weight."""
+    solutions, target = fit.system.solutions, fit.estimator.weighting.target
 
     def sums(block: Block) -> Any:
-        state, arms = State(block, solutions), {}
-        if (factor := weight(state)) is not ZERO:
-            values = block.weight * factor.value
-            relative = np.broadcast_to(factor.value, len(block))
-            counts = [len(block), (relative < -1e-12).sum(), (np.abs(relative) <= 1e-12).sum()]
-            arms[(block.cell.pattern, block.cell.group) if by_level else block.cell.group] = (
-                np.array([values.sum(), values @ values, *counts]),
-                Range.of(values),
-                Largest.of(LARGEST, values, values),
-                Range.of(relative),
-            )
-        return arms, (block.weight * target(state).value).sum()
+        state, found = State(block, solutions), {}
+        for name, side in sides.items():
+            if block.cell in side.cells:
+                relative = np.broadcast_to(side.weight(state).value, len(block))
+                values = block.weight * relative
+                counts = [len(block), (relative < -1e-12).sum(), (np.abs(relative) <= 1e-12).sum()]
+                found[name] = (
+                    np.array([values.sum(), values @ values, *counts]),
+                    Range.of(values),
+                    Largest.of(LARGEST, values, values),
+                    Range.of(relative),
+                )
+        return found, (block.weight * target(state).value).sum()
 
     return fit.rows.total(sums)
 
 
-def weights_summary(fit: Fit) -> pd.DataFrame:
-    problem, table = fit.estimator.problem, {}
-    by_level = len(problem.leads) > 1
-    arms = _totals(fit, by_level)[0]
-    for (number, step), arm in product(
-        enumerate(problem.steps if by_level else [problem.whole]), problem.arms
-    ):
-        (total, squares, rows, negative, zero), extent, largest, factors = arms[
-            (number, arm.group) if by_level else arm.group
-        ]
-        mean = total / step.tallies[arm.role].weight
-        table[(step.name, arm.name) if by_level else arm.name] = {
+def weights_summary(fit: Fit, by_step: bool = False) -> pd.DataFrame:
+    """Subgroups that were balanced apart are always shown apart."""
+    by_step = by_step or len(fit.estimator.problem.leads) > 1
+    sides: Mapping[Any, Side] = sides_by_step(fit) if by_step else final_sides(fit)
+    found, table = _totals(fit, sides)[0], {}
+    for name, side in sides.items():
+        (total, squares, rows, negative, zero), extent, largest, factors = found[name]
+        mean = total / side.sampled
+        table[name] = {
             "rows": int(rows),
             "ess": total**2 / squares,
             "smallest_share": extent.low / total,
@@ -65,32 +88,45 @@ def weights_summary(fit: Fit) -> pd.DataFrame:
             "greatest_factor": factors.high / mean,
         }
     return pd.DataFrame.from_dict(table, orient="index").rename_axis(
-        ["step", "arm"] if by_level else "arm"
+        ["step", "arm"] if by_step else "arm"
     )
 
 
 def row_weights(fit: Fit) -> Any:
     """Each arm sums to one, unless that would change what the weights estimate."""
-    (arms, target), solutions, weight = _totals(fit), fit.system.solutions, fit.weight
-    totals = {group: sums[0][0] for group, sums in arms.items()}
+    (arms, target), solutions, weight = (
+        _totals(fit, final_sides(fit)),
+        fit.system.solutions,
+        fit.weight,
+    )
+    totals, arm_of = {name: sums[0][0] for name, sums in arms.items()}, fit.estimator.problem.arm_of
     equal = np.allclose(list(totals.values()), next(iter(totals.values())), rtol=1e-9, atol=0)
-    if not fit.estimator.weighting.method.normalize or not (
-        equal or regressors_of_arms(fit.rows) is not None
-    ):
+    if not fit.estimator.weighting.method.normalize or not (equal or _has_a_mean_each(fit)):
         totals = dict.fromkeys(totals, target)
 
     def shares(block: Block) -> Array | None:
-        if not (block.cell.complete and block.cell.group in totals):
+        if block.cell not in arm_of:
             return None
-        return block.weight * weight(State(block, solutions)).value / totals[block.cell.group]
+        return (
+            block.weight * weight(State(block, solutions)).value / totals[arm_of[block.cell].name]
+        )
 
     return fit.rows.per_row(shares, ["weight"], 0.0)["weight"]
+
+
+def _has_a_mean_each(fit: Fit) -> bool:
+    """Only then are the arms' totals of no account. In a hazard they set the risk sets' mix."""
+    if not fit.system.terms[0].condition.row_wise:
+        return False
+    found = regressors_of_arms(fit.rows)
+    return found is not None and len(found) <= found.shape[1]
 
 
 def propensity_model(fit: Fit) -> tuple[Weighting, Solutions]:
     """An arm's tilt also undoes its gaps, so the chance of treatment needs tilts that do not."""
     weighting, lead = fit.estimator.weighting, fit.estimator.weighting.lead
-    steps = [each.step for each in weighting.leaders]
+    in_turn = weighting.problem.is_sequence
+    steps = [each.step for each in (weighting.steps if in_turn else weighting.leaders)]
     gaps = any(step.has_gaps(arm) for step in steps for arm in step.arms)
     if (
         not (lead.tilts and gaps and len(lead.step.groups) > 1)
@@ -101,7 +137,7 @@ def propensity_model(fit: Fit) -> tuple[Weighting, Solutions]:
     steps = [
         replace(s, roles={c: Cell(role.group, True) for c, role in s.roles.items()}) for s in steps
     ]
-    problem = Problem(weighting.problem.whole, steps, range(len(steps)))
+    problem = Problem(weighting.problem.whole, steps, range(1 if in_turn else len(steps)))
     filled = Weighting(problem, replace(weighting.method, bounds=None))
     return filled, filled.solve(fit.rows, fit.options.settings, {})
 
@@ -111,6 +147,8 @@ def chances_of(
 ) -> tuple[list[str], Callable[[Block], Array | None]] | None:
     """Names, and each block's fitted probabilities if it has any."""
     problem, by_cell = weighting.problem, {}
+    if problem.is_sequence:
+        return _chances_in_turn(weighting, solutions)
     first, key = weighting.steps[0], weighting.lead.step.propensity.key
     if first.step.method is not None:
         # Before calibration, the chance of responding.
@@ -141,10 +179,33 @@ def chances_of(
     return list(chances), values
 
 
+def _chances_in_turn(
+    weighting: Weighting, solutions: Solutions
+) -> tuple[list[str], Callable[[Block], Array]]:
+    """Each treatment's, named for its level; NaN once a row has left."""
+    chances = {
+        next(arm.detail for arm in reversed(each.step.arms) if name in ("", arm.name)): (
+            each.step.roles,
+            chance,
+        )
+        for each in weighting.steps
+        for name, chance in (weighting.method.propensity(each) or {}).items()
+    }
+
+    def values(block: Block) -> Array:
+        state, found = State(block, solutions), np.full((len(chances), len(block)), np.nan)
+        for out, (cells, chance) in zip(found, chances.values(), strict=True):
+            if block.cell in cells:
+                out[:] = chance(state).value
+        return found.T
+
+    return list(chances), values
+
+
 def row_propensity(fit: Fit) -> Frame | None:
-    if (found := chances_of(*propensity_model(fit))) is None:
+    if fit.estimator.dose or (found := chances_of(*propensity_model(fit))) is None:
         return None
     names, values = found
-    if len(names) > 1:
+    if names != [""]:
         return fit.rows.per_row(values, names, np.nan)
     return fit.rows.per_row(values, ["propensity"], np.nan)["propensity"]

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import NamedTuple
+from math import isfinite
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,17 @@ class RowSlopes(NamedTuple):
         return RowSlopes.dense(self.left[:, :, None] * np.eye(self.left.shape[1])).as_products()
 
 
+class Sums(NamedTuple):
+    moments: Array
+    # Σ|s·w·ψ|, the scale against which zero is judged. A linear condition needs none.
+    sizes: Array
+    jacobian: Array
+
+    @property
+    def finite(self) -> bool:
+        return isfinite(self.moments.sum() + np.sum(self.jacobian))
+
+
 class Condition(ABC):
     """A moment function ψ on blocks, in whatever basis suits it. `to_user` undoes that basis.
 
@@ -49,6 +61,10 @@ class Condition(ABC):
     # Parameters and moments are on comparable scales.
     well_scaled = True
     smooth = True
+    # False if a row's moment depends on the other rows, as through a risk set. Then `sums` says
+    # how,
+    # and `values` and `slope` hold only at the solution that `near` has seen.
+    row_wise = True
     # Reasons to distrust the standard errors, once `near` has seen the solution.
     doubts: tuple[str, ...] = ()
     advice = (
@@ -67,6 +83,19 @@ class Condition(ABC):
     @abstractmethod
     def slope(self, block: Block, params: Array, weight: Array) -> Array:
         """Σ weight·∂ψ/∂γ′: shape (moments, parameters)."""
+
+    def sums(self, rows: Rows, params: Array, jacobian: bool) -> Sums:
+        def of_block(block: Block) -> tuple[Array, Any, Any]:
+            values = self.values(block, params)
+            sizes = 1.0 if self.linear else np.abs(block.weight) @ np.abs(values)
+            slope = self.slope(block, params, block.weight) if jacobian else 0.0
+            return block.weight @ values, sizes, slope
+
+        return Sums(*rows.total(of_block))
+
+    def longest(self, rows: Rows, params: Array, step: Array) -> float:
+        """The share of Newton's step to try first."""
+        return 1.0
 
     @property
     def rank(self) -> int:

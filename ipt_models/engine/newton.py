@@ -175,7 +175,7 @@ def _surely_last(point: Point, last_distance: float, shrinkage: float, settings:
 
 
 def _pilot_solution(stage: Stage, rows: Rows, earlier: Solutions) -> Solution | None:
-    if stage.linear or stage.absorbed:
+    if stage.linear or stage.absorbed or not isinstance(stage.design, str):
         return None
     collapsed = rows.collapsed(stage.design)
     pilot, settings = (collapsed, COLLAPSED) if collapsed else (rows.pilot(), PILOT)

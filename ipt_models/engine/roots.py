@@ -1,15 +1,14 @@
 """Solve the final equations with the weights held fixed."""
 
 from collections.abc import Sequence
-from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..blocks.block import Array, Block
 from ..blocks.rows import Rows
 from ..errors import ConvergenceError, plural
-from .condition import Condition, Term
+from .condition import Sums, Term
 from .dual import ZERO
 from .linalg import Bread
 from .stage import RowFunction, Settings, Solutions, State
@@ -25,24 +24,13 @@ def weighted_rows(rows: Rows, weight: RowFunction, solutions: Solutions) -> Rows
     return rows.map(weigh)
 
 
-class Sums(NamedTuple):
-    moments: Array
-    # Σ|s·w·ψ|, the scale against which zero is judged. A linear condition needs none.
-    sizes: Array
-    jacobian: Array
-
-    @property
-    def finite(self) -> bool:
-        return isfinite(self.moments.sum() + np.sum(self.jacobian))
-
-
 class FinalEquations:
     def __init__(self, terms: Sequence[Term], rows: Rows, solutions: Solutions) -> None:
         self.parts = [(weighted_rows(rows, t.weight, solutions), t.condition) for t in terms]
         self.rows, self.condition = self.parts[0]
 
     def at(self, params: Array, jacobian: bool = True) -> Sums:
-        totals = [_sums(rows, condition, params, jacobian) for rows, condition in self.parts]
+        totals = [condition.sums(rows, params, jacobian) for rows, condition in self.parts]
         return Sums(*(totals[0] if len(totals) == 1 else map(sum, zip(*totals, strict=True))))
 
     @np.errstate(all="ignore")
@@ -87,23 +75,14 @@ class FinalEquations:
             scaled = bread.units * (bread.matrix @ moments) if metric is None else metric @ moments
             return np.linalg.norm(scaled)
 
-        now, share = merit(sums.moments), 1.0
+        now, first = merit(sums.moments), self.condition.longest(self.rows, params, step)
+        share = first
         for _ in range(60):
-            # A full step usually succeeds; shorter ones get a Jacobian only if they do.
-            trial = self.at(params + share * step, jacobian=share == 1)
+            # The first step usually succeeds; shorter ones get a Jacobian only if they do.
+            trial = self.at(params + share * step, jacobian=share == first)
             wanted = 1 - share / 4 if metric is None else 1 + 1e-12
             if trial.finite and merit(trial.moments) <= wanted * now:
                 moved = params + share * step
-                return moved, trial if share == 1 else self.at(moved)
+                return moved, trial if share == first else self.at(moved)
             share /= 2 if trial.finite else 8
         return None
-
-
-def _sums(rows: Rows, condition: Condition, params: Array, jacobian: bool) -> Any:
-    def sums(block: Block) -> tuple[Array, Any, Any]:
-        values = condition.values(block, params)
-        sizes = np.abs(block.weight) @ np.abs(values) if not condition.linear else 1.0
-        slope = condition.slope(block, params, block.weight) if jacobian else 0.0
-        return block.weight @ values, sizes, slope
-
-    return rows.total(sums)

@@ -124,7 +124,9 @@ class Stage(ABC):
     known = 0.0
     advice = "Try fewer or less extreme terms."
 
-    def __init__(self, name: str, design: str, basis: Basis | None, intercepts: Any = 0.0) -> None:
+    def __init__(
+        self, name: str, design: str | SameRow, basis: Basis | None, intercepts: Any = 0.0
+    ) -> None:
         """Without a `basis`, the design is just the constant."""
         self.name, self.design, self.intercepts = name, design, intercepts
         self.size, self.absorbed, self.rounding = (

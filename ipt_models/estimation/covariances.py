@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from ..blocks.block import CONSTANT, Array
+from ..blocks.block import CONSTANT, Array, Cell
 from ..blocks.rows import Rows
 from ..engine.stage import Solutions
 from ..engine.system import Influence, System
@@ -58,6 +58,10 @@ class CovarianceType(ABC):
         If they are only the gradient of what is reported, `estimate` gives that itself.
         """
 
+    @abstractmethod
+    def of_joint(self, joint: Any) -> Covariance:
+        """For what a `Joint` reports."""
+
     def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
         """For the `size` combinations of the stages' coefficients that `influence` is on."""
         return fit.leverages(fit.system, influence).hc3(np.eye(size))
@@ -71,13 +75,7 @@ class Sandwich(CovarianceType):
         count = estimator.problem.n_rows
         if (matrix := _in_one_pass(fit, system, combinations)) is not None:
             return dependence.scaled([UnitTotal(matrix, count, 0)], len(estimator.names), count)
-        if (
-            fit.options.variance == "known_weights"
-            and estimator.weighting.method.normalize
-            and not dependence.stratum
-        ):
-            # A weighted regression counts only the rows that it sees.
-            cells = set(estimator.problem.arm_of)
+        if len(cells := counted_cells(fit)) < len(estimator.problem.whole.cells):
             rows = rows.map(lambda block: block if block.cell in cells else None)
             count = sum(estimator.problem.whole.cells[cell].rows for cell in cells)
         parts = [
@@ -85,6 +83,9 @@ class Sandwich(CovarianceType):
             for part in fit.influence_on(system, combinations)
         ]
         return parts[0]._replace(matrix=np.sum([part.matrix for part in parts], axis=0))
+
+    def of_joint(self, joint: Any) -> Covariance:
+        return joint.sandwich()
 
     def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
         count = fit.estimator.problem.n_rows
@@ -101,8 +102,18 @@ class Corrected(CovarianceType):
     ) -> Covariance:
         return self.rule(fit.leverages(system), combinations)
 
+    def of_joint(self, joint: Any) -> Covariance:
+        return self.rule(joint.leverages(), np.eye(len(joint.names)))
+
     def of_stages(self, fit: Fitted, influence: Influence, size: int) -> Covariance:
         return self.rule(fit.leverages(fit.system, influence), np.eye(size))
+
+
+def counted_cells(fit: Fitted) -> set[Cell]:
+    """A weighted regression counts only the rows that it sees."""
+    problem, known = fit.estimator.problem, fit.options.variance == "known_weights"
+    regression = known and fit.estimator.weighting.method.normalize and not fit.dependence.stratum
+    return set(problem.arm_of if regression else problem.whole.cells)
 
 
 def _in_one_pass(fit: Fitted, system: System, combinations: Array) -> Array | None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ..blocks.rows import Rows
 from ..data.dataset import Dataset
+from ..data.formula import Factor
 from ..engine.condition import Term
 from ..engine.stage import Settings, Solutions
 from ..moments.family import Family
@@ -38,6 +39,9 @@ class Estimator:
     passes: int = 0
     # The population's size if it is known, or why it is in doubt.
     size: float | str | None = None
+    # A continuous treatment; and the treatments that a single arm pools, if it does.
+    dose: Factor | None = None
+    pools: str = ""
     # From an earlier fit of the same weights on the same rows.
     settled: Settled | None = None
 

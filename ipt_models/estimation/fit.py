@@ -129,6 +129,14 @@ class Fit:
         return replace(self.dependence, design_sizes=pd.Series(sizes, present.index))
 
     @property
+    def names(self) -> list[str]:
+        return self.estimator.names
+
+    @property
+    def has_leeway(self) -> bool:
+        return self.estimator.weighting.method.has_leeway
+
+    @property
     def rows(self) -> Rows:
         return self.system.rows
 
@@ -171,12 +179,19 @@ class Fit:
         combinations = system.terms[0].condition.to_user if combinations is None else combinations
         return self.options.covariance.of(self, system, combinations, estimate).checked()
 
+    def df(self, covariance: Covariance) -> Any:
+        """The degrees of freedom for intervals from a covariance; None for the normal."""
+        if covariance.df_each is not None:
+            return covariance.df_each
+        spare = self.estimator.problem.n_rows - max(len(self.estimator.names), 1)
+        return (covariance.df or spare) if self.options.use_t else None
+
     def leverages(self, system: System, on: Influence | None = None) -> Leverages:
         own = system is self.estimated and on is None
         if not (own and "leverages" in self.kept):
             if self.options.variance == "known_weights" and on is None:
                 system = without_estimated_weights(system)
-            found = Leverages(system, self.dependence, self.estimator.problem.n_rows, on)
+            found = Leverages.of(system, self.dependence, self.estimator.problem.n_rows, on)
             return self.kept.setdefault("leverages", found) if own else found
         return self.kept["leverages"]
 

@@ -31,39 +31,46 @@ class ByRefits(CovarianceType):
     def from_changes(self, scheme: Any, refits: Refits, changes: Array) -> Covariance:
         """With a doubt if any failed."""
 
+    def _refits(
+        self, fit: Fitted, again: Any, kept: dict[str, Any], key: str = "refits"
+    ) -> tuple[Any, Refits]:
+        if key not in kept:
+            scheme, options = self.scheme(fit), fit.options
+            rows_of, progress = (
+                partial(scheme.apply, fit.system.rows),
+                options.cov_kwds.get("progress"),
+            )
+            kept[key] = (
+                scheme,
+                refit(again, rows_of, scheme.count, options.n_jobs, progress, self.name),
+            )
+        return kept[key]
+
+    def _refuse_if_few(self, scheme: Any, refits: Refits) -> None:
+        if len(refits.solutions) < max(2, scheme.count / 2):
+            raise DataError(f"{self.failures(scheme, refits)} {self.advice}")
+
+    def of_joint(self, joint: Any) -> Covariance:
+        scheme, refits = self._refits(
+            joint.base, partial(joint.stacked_again, reweigh=True), joint.kept
+        )
+        self._refuse_if_few(scheme, refits)
+        return self.from_changes(scheme, refits, joint.report(refits.estimates) - joint.params)
+
     def of(
         self, fit: Fitted, system: System, combinations: Array, estimate: Estimate | None = None
     ) -> Covariance:
         options = fit.options
-        if "refits" not in fit.kept:
-            scheme, keywords = self.scheme(fit), options.cov_kwds
-            fit.kept["refits"] = (
-                scheme,
-                refit(
-                    partial(fit.again, reweigh=True),
-                    lambda number: scheme.apply(fit.system.rows, number),
-                    scheme.count,
-                    options.n_jobs,
-                    keywords.get("progress"),
-                    self.name,
-                ),
-            )
-        scheme, refits = fit.kept["refits"]
+        scheme, refits = self._refits(fit, partial(fit.again, reweigh=True), fit.kept)
         if estimate and refits.failures:
             # It needs only the weights, which may have a solution where the model has none.
             weigh = partial(
                 fit.estimator.weighting.solve, settings=options.settings, starts=system.solutions
             )
-            refits = refit(
-                lambda rows: (weigh(rows), system.params),
-                partial(scheme.apply, system.rows),
-                scheme.count,
-                options.n_jobs,
-                None,
-                self.name,
+            scheme, refits = self._refits(
+                fit, lambda rows: (weigh(rows), system.params), fit.kept, "weights"
             )
-        if len(refits.solutions) < max(2, scheme.count / 2):
-            raise DataError(f"{self.failures(scheme, refits)} {self.advice}")
+        self._refuse_if_few(scheme, refits)
 
         def solved(rows: Rows, solutions: Solutions) -> Array:
             equations = FinalEquations(system.terms, rows, solutions)

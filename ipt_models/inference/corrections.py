@@ -1,7 +1,7 @@
 """HC2, HC3 and the small-sample rule, from each unit's influence with and without its leverage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -38,22 +38,28 @@ class Leverages:
     """A system's units, for each way of clustering. Estimates are `combinations` of its parameters
     in their basis, or of what `on` gives."""
 
-    system: System
+    units: Sequence[Rows]
     dependence: Dependence
     n_rows: int
-    on: Influence | None = None
+    share: float = SHARE
 
-    @cached_property
-    def units(self) -> list[Rows]:
-        return [
-            unit_influences(self.system, self.dependence, way.clusters, self.on)
-            for way in self.dependence.ways
-        ]
+    @classmethod
+    def of(
+        cls, system: System, dependence: Dependence, n_rows: int, on: Influence | None = None
+    ) -> "Leverages":
+        units = [unit_influences(system, dependence, way.clusters, on) for way in dependence.ways]
+        # Under GMM, a lacks the noise of the weight matrix altogether.
+        return cls(units, dependence, n_rows, SHARE if system.metric is None else 1.0)
+
+    def combined(self, combinations: Array) -> "Leverages":
+        def combine(block: Block) -> Block:
+            return block.holding(**{key: block[key] @ combinations.T for key in (PLAIN, DELETED)})
+
+        return replace(self, units=[rows.map(combine) for rows in self.units])
 
     @property
     def _small_sample(self) -> RowValues:
-        # Under GMM, a lacks the noise of the weight matrix altogether.
-        return partial(_between, SHARE if self.system.metric is None else 1.0)
+        return partial(_between, self.share)
 
     def _totals(self, values: RowValues, statistic: OfUnits) -> list[UnitTotal]:
         return [self.dependence.total(rows, values, statistic, ()) for rows in self.units]

@@ -142,15 +142,19 @@ class Dependence:
         return self.scaled(totals, n_params, n_rows)
 
     def scaled(self, totals: Sequence[UnitTotal], n_params: int | None, n_rows: int) -> Covariance:
-        factors = [1.0] * len(totals)
-        if n_params is not None and self.hc1:
-            factors = [n_rows / _spare(n_rows, n_params)]
-        elif n_params is not None and self.clusters and self.correction and not self.stratum:
-            rest = (n_rows - 1) / _spare(n_rows, n_params)
-            factors = [rest * total.units / max(total.units - 1, 1) for total in totals]
-        return self.combine(
-            [t._replace(value=f * t.value) for f, t in zip(factors, totals, strict=True)], n_rows
-        )
+        if n_params is not None:
+            totals = [
+                t._replace(value=self.factor(n_params, n_rows, t.units) * t.value) for t in totals
+            ]
+        return self.combine(totals, n_rows)
+
+    def factor(self, n_params: int, n_rows: int, units: int) -> float:
+        """The usual small-sample factor, for HC1 or for this many clusters."""
+        if self.hc1:
+            return n_rows / _spare(n_rows, n_params)
+        if self.clusters and self.correction and not self.stratum:
+            return (n_rows - 1) / _spare(n_rows, n_params) * units / max(units - 1, 1)
+        return 1.0
 
     def combine(self, totals: Sequence[UnitTotal], n_rows: int) -> Covariance:
         """From a matrix for each of `ways`."""

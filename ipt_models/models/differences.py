@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-from ..calls.arguments import ColumnLike, Options, TableLike
+from ..calls.arguments import OF_THE_MODEL, ColumnLike, Options, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
 from ..calls.model import MomentModel
@@ -128,7 +128,7 @@ def _panel(call: Call) -> Estimator:
 
 @Question(
     _differences,
-    without=("family", "quantile", "offset", "exposure", "instruments", "observed"),
+    without=(*OF_THE_MODEL, "observed"),
     needs_outcome=True,
 )
 def did(

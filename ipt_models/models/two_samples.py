@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from ..blocks.products import gram
-from ..calls.arguments import Options, Specified, TableLike
+from ..calls.arguments import OF_THE_MODEL, Options, Specified, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
 from ..calls.model import MomentModel
@@ -121,7 +121,11 @@ def combine(
     return MomentModel.of(Call.of("combine", locals()))
 
 
-@Question(_instrumental, without=("family", "quantile", "offset", "exposure"), needs_outcome=True)
+@Question(
+    _instrumental,
+    without=[name for name in OF_THE_MODEL if name != "instruments"],
+    needs_outcome=True,
+)
 def tsiv(
     formula: str | SeparableMoment,
     study: TableLike,

@@ -5,6 +5,7 @@ from typing import Any
 from statsmodels.genmod import families
 
 from ..errors import DataError, check_choice
+from .cox import Cox
 from .family import FAMILIES, Family, register_family
 from .glm import GLM_NAMES, Generalised, link_name
 from .multinomial import Multinomial
@@ -18,7 +19,7 @@ KNOWN_ELSEWHERE = {
     "nbreg": 'sm.families.NegativeBinomial(alpha=...), or use "poisson"',
 }
 
-for _family in (Family, Ordinal, Multinomial):
+for _family in (Family, Ordinal, Multinomial, Cox):
     register_family(_family)
 
 

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..blocks.block import Array, Level
+from ..blocks.rows import Rows
 from ..data.basis import Basis
 from ..engine.condition import Condition
+from ..errors import DataError
 from .linear import Linear
 
 
@@ -20,6 +22,10 @@ class Family:
     # Whether the outcome is categories, and whether their order counts.
     categorical: ClassVar[bool] = False
     ordered: ClassVar[bool] = False
+    # Whether thresholds or a baseline take the intercept's place.
+    implies_constant: ClassVar[bool] = False
+    # Whether the link gives the outcome's mean.
+    has_mean: ClassVar[bool] = True
     # Whether each complete row has an outcome.
     shows_outcome: ClassVar[bool] = True
     # Whether the outcome may be two columns, of successes and failures.
@@ -35,8 +41,19 @@ class Family:
     def title(self) -> str:
         return "Least squares" if type(self) is Family else self.name.capitalize()
 
+    def prepared(self, rows: Rows) -> Rows:
+        """With any arrays that the condition derives from the outcome."""
+        return rows
+
     def condition(self, regressors: Basis) -> Condition:
         return Linear(regressors)
+
+    def refuse_without_mean(self, purpose: str) -> None:
+        if not self.has_mean:
+            raise DataError(
+                f"{purpose} needs a model of the outcome's mean, and the {self.name.capitalize()} "
+                "model gives only relative hazards. Use survival() or restricted_mean()."
+            )
 
     def names(self, columns: list[str]) -> list[str]:
         """Of the parameters, given the regressors'."""
@@ -44,7 +61,7 @@ class Family:
 
     def positions(self, columns: int) -> Array:
         """For each regressor and index, its coefficient's place among the parameters, or −1."""
-        return np.arange(columns)[:, None]
+        return np.arange(columns)[:, None] - self.implies_constant
 
     def coefficients(self, params: Array, columns: int) -> Array:
         """The matrix that turns regressors into indexes."""
@@ -69,8 +86,8 @@ def register_family(family: type[Family]) -> type[Family]:
 
 
 def for_prediction(saved: Mapping[str, Any]) -> Family:
-    """What a saved result needs of its family. Any with one index predicts as its link does."""
-    family = FAMILIES[saved["family"]]() if saved.get("outcome_levels") else Family()
+    """What a saved result needs of its family. One that has no name predicts as its link does."""
+    family = FAMILIES.get(saved.get("family", ""), Family)()
     family.link, family.levels = saved["link"], saved.get("outcome_levels")
     family.exponentiated = saved.get("exponentiated", Family.exponentiated)
     return family

@@ -17,7 +17,7 @@ from .linear import OFFSET, REGRESSORS, Categorical
 
 class Ordinal(Family):
     name, title = "ordinal", "Ordinal logit"
-    categorical = ordered = True
+    categorical = ordered = implies_constant = True
     exponentiated = "odds ratio"
 
     def condition(self, regressors: Basis) -> "OrdinalScore":
@@ -25,10 +25,6 @@ class Ordinal(Family):
 
     def names(self, columns: list[str]) -> list[str]:
         return [*columns[1:], *(f"{shown(a)}|{shown(b)}" for a, b in pairwise(self.levels or ()))]
-
-    def positions(self, columns: int) -> Array:
-        # The thresholds take the place of the intercept.
-        return np.arange(columns)[:, None] - 1
 
     def _below(self, indexes: Array, params: Array) -> Array:
         thresholds = params[1 - len(self.levels or ()) :]

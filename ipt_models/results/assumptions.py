@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.binding import bind_factor
+from ..data.binding import bind_variable
 from ..data.formula import Formula
 from ..data.scope import Scope
 from ..diagnostics.distributions import as_points
@@ -15,13 +15,11 @@ from ..estimation.confounding import HiddenConfounding
 from ..estimation.departures import Departures
 from .figures import Figures
 from .freedom import law
-from .hypotheses import RawResults
 from .sensitivity import Sensitivity
 
 
 class SensitiveResults:
     _figures: Figures
-    _results: RawResults
 
     def sensitivity(self, variable: str | Sequence[str | None], strengths: Any) -> Sensitivity:
         """Refit a tilt with the odds of being missing times exp(strength × variable).
@@ -49,18 +47,9 @@ class SensitiveResults:
         if not np.isfinite(strengths := as_points("strengths", strengths)).all():
             raise DataError("strengths must be finite.")
         samples = fit.estimator.dataset.samples
-        formulas: list[Formula | None] = []
         if len(samples) > 1:
             raise DataError("sensitivity() is for gaps in one sample.")
-        for text in given:
-            if text is None:
-                formulas.append(None)
-                continue
-            factor = bind_factor(
-                f"Q({text!r})" if text in samples[0].frame.columns else text, samples, scope
-            )
-            factor.name = text
-            formulas.append(Formula.of(factor))
+        formulas = [text and Formula.of(bind_variable(text, samples[0], scope)) for text in given]
         return Sensitivity(Departures(fit, formulas), ", ".join(filter(None, given)), strengths)
 
     def confounding_bounds(self, factors: Any, alpha: float = 0.05) -> pd.DataFrame:
@@ -97,8 +86,8 @@ class SensitiveResults:
         hidden, rows = HiddenConfounding(self._figures.fit), []
         for factor in factors:
             bounds, covariance = hidden.at(factor)
-            errors, df = np.sqrt(covariance.matrix.diagonal()), covariance.df_each
-            reach = law(self._results._df() if df is None else df).isf(alpha / 2) * errors
+            errors = np.sqrt(covariance.matrix.diagonal())
+            reach = law(self._figures.fit.df(covariance)).isf(alpha / 2) * errors
             rows.append([*bounds, *errors, *(bounds + reach * [-1, 1])])
         columns = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]
         return pd.DataFrame(rows, pd.Index(factors, name="factor"), columns)

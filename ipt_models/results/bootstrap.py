@@ -12,7 +12,8 @@ from ..blocks.block import Array
 from ..blocks.rows import Rows
 from ..data.scope import Scope
 from ..diagnostics.distributions import Distribution, as_points
-from ..engine.stage import Solution
+from ..diagnostics.survival import Survival, as_times
+from ..engine.stage import Solution, Solutions
 from ..errors import (
     ConvergenceError,
     DataError,
@@ -24,11 +25,14 @@ from ..estimation.refits import refit
 from ..inference.parallel import entropy_of, generator
 from ..inference.resampling import SCHEMES, Resampler
 from ..moments.quantile import weighted_quantiles
+from ..moments.risk_sets import EVENT
 from ..notes import InferenceWarning, Notes
 from .report import Grid, Report, number
 
 INTERVALS = ("percentile", "normal")
 FEW_CLUSTERS = 20
+# A statistic of each side of a distribution, under a draw's weights.
+OfSides = Callable[[Rows, Solutions], list[Array]]
 
 
 class Bootstrap:
@@ -65,8 +69,8 @@ class Bootstrap:
             check_choice("scheme", scheme, SCHEMES),
         )
         # A copy, which keeps its data if the results let go of theirs.
-        self._results, fit = results._twin(), results._figures.fit
-        if not fit.estimator.names:
+        self._results, fit = results._twin(), results._figures.solved
+        if not (fit.names or EVENT in fit.estimator.dataset.designs):
             raise DataError("There is no outcome to bootstrap. Fit one with with_outcome().")
         self._two_way = len(fit.dependence.clusters) > 1
         resampler, entropy = self._resampler(), entropy_of(seed)
@@ -94,20 +98,20 @@ class Bootstrap:
             number: {name: (each.coefs, each.limits) for name, each in solutions.items()}
             for number, solutions in refits.solutions.items()
         }
-        self.params = pd.Series(fit.params, index=fit.estimator.names)
+        self.params = pd.Series(fit.params, index=fit.names)
         numbers = pd.Index(refits.solutions, name="draw")
-        self.draws = pd.DataFrame(refits.estimates, numbers, fit.estimator.names)
+        self.draws = pd.DataFrame(refits.estimates, numbers, fit.names)
         self.bse = self.draws.std()
 
     def _resampler(self) -> Resampler:
         """Made when needed, so that the draws pickle as plain data beside their results."""
-        fit = self._results._figures.fit
+        fit = self._results._figures.solved
         return Resampler(fit.rows.blocks("The bootstrap"), fit.dependence, self.scheme)
 
     def _failure_note(self) -> str:
         reasons = ", ".join(f"{count:,} {name}" for name, count in self._reasons.items())
         advice = 'scheme="exponential" or ' if self.scheme == "resample" else ""
-        if self._results._figures.fit.estimator.weighting.method.has_leeway:
+        if self._results._figures.solved.has_leeway:
             advice += "a wider tolerance or bounds, or "
         return (
             f"{self.failures:,} of {self.reps:,} bootstrap draws failed ({reasons}). They are left "
@@ -145,7 +149,9 @@ class Bootstrap:
             return reached[np.searchsorted(values[order], points, side="right")] / reached[-1]
 
         distribution = self._results._distribution(variable, Scope.of_caller(), target)
-        return self._curves(distribution, distribution.cdf(points), shares, alpha, method)
+        return self._curves(
+            distribution, distribution.cdf(points), _of_sides(distribution, shares), alpha, method
+        )
 
     def quantiles(
         self,
@@ -160,27 +166,43 @@ class Bootstrap:
         levels = as_points("levels", levels)
         distribution = self._results._distribution(variable, Scope.of_caller(), target)
         table = distribution.quantiles(levels)
-        return self._curves(
-            distribution, table, lambda v, w: weighted_quantiles(v, w, levels), alpha, method
-        )
+        statistic = _of_sides(distribution, lambda v, w: weighted_quantiles(v, w, levels))
+        return self._curves(distribution, table, statistic, alpha, method)
+
+    def survival(
+        self, times: Any, *, alpha: float = 0.05, method: str = "percentile"
+    ) -> pd.DataFrame:
+        """As :meth:`Results.survival`, with the columns of :meth:`cdf`."""
+        return self._survival(as_times(times), False, alpha, method)
+
+    def restricted_mean(
+        self, times: Any, *, alpha: float = 0.05, method: str = "percentile"
+    ) -> pd.DataFrame:
+        """As :meth:`Results.restricted_mean`, with the columns of :meth:`cdf`."""
+        return self._survival(as_times(times), True, alpha, method)
+
+    def _survival(self, times: Array, area: bool, alpha: float, method: str) -> pd.DataFrame:
+        survival = Survival.of_fit(self._results._figures.fit)
+
+        def statistic(rows: Rows, solutions: Solutions) -> list[Array]:
+            return [curve.at(times, area) for curve in survival.curves(rows, solutions)]
+
+        return self._curves(survival, survival.table(times, area, alpha), statistic, alpha, method)
 
     def _curves(
         self,
         distribution: Distribution,
         analytic: pd.DataFrame,
-        statistic: Callable[[Array, Array], Array],
+        statistic: OfSides,
         alpha: float,
         method: str,
     ) -> pd.DataFrame:
         """Each draw's weights are rebuilt from its seed and its stages' coefficients."""
-        sides, curves = distribution.sides.values(), []
-        resampler = self._resampler()
+        resampler, curves = self._resampler(), []
         for draw, stages in self._solutions.items():
             solutions = {name: Solution(*each) for name, each in stages.items()}
             rows = resampler.apply(distribution.rows, generator(self._entropy, draw))
-            curves.append(
-                [statistic(*distribution.sample(side, rows, solutions)) for side in sides]
-            )
+            curves.append(statistic(rows, solutions))
         table: dict[str, Array] = {}
         for name, contrast in distribution.contrasts.items():
             estimate, draws = analytic[name].to_numpy(), contrast @ np.array(curves)
@@ -211,6 +233,14 @@ class Bootstrap:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _of_sides(distribution: Distribution, statistic: Callable[[Array, Array], Array]) -> OfSides:
+    """From a statistic of one side's values and weights."""
+    sides = distribution.sides.values()
+    return lambda rows, solutions: [
+        statistic(*distribution.sample(side, rows, solutions)) for side in sides
+    ]
 
 
 def _interval(estimate: Array, draws: Array, alpha: float, method: str) -> tuple[Array, Array]:

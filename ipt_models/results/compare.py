@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import DataError
 from .report import Grid, Report, number
+from .statsmodels_wrapper import Results
 
 
 def compare(results: Mapping[str, Any], *, digits: int = 4, stars: bool = False) -> Report:
@@ -52,11 +53,10 @@ def compare(results: Mapping[str, Any], *, digits: int = 4, stars: bool = False)
         rows += [[str(name), *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
     rows.append(["N", *(map(_rows_used, results.values()))])
     complete = [
-        f"{r.weights_summary().rows.sum()}" if hasattr(r, "weights_summary") else ""
-        for r in results.values()
+        f"{r.weights_summary().rows.sum()}" if type(r) is Results else "" for r in results.values()
     ]
     rows += [["Complete rows", *complete]] * any(complete)
-    sizes = [getattr(result, "ess", None) for result in results.values()]
+    sizes = [result.ess if type(result) is Results else None for result in results.values()]
     shown = [" / ".join(f"{n:.0f}" for n in s) if isinstance(s, pd.Series) else "" for s in sizes]
     rows += [["Effective size", *shown]] * any(shown)
     kinds = [str(getattr(result, "cov_type", "")) for result in results.values()]

@@ -1,12 +1,15 @@
 """What `fit` computes at once: the estimates, their covariance, and how they were got."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ..blocks.block import Array
+from ..diagnostics.bends import note_confounded_bends
 from ..diagnostics.reliability import effective_clusters, too_few_units
 from ..estimation.fit import Fit
+from ..estimation.joint import Joint
 from ..estimation.options import FitOptions
 from ..inference.dependence import Covariance
 from ..notes import InferenceWarning, Notes
@@ -21,18 +24,19 @@ class Estimates:
     # The method's title.
     method: str
     nobs: int
-    # The count for each way of clustering, and each arm's effective number.
+    # The count for each way of clustering.
     clusters: list[int]
-    effective_clusters: dict[str, float]
     strata: int
     # The design's degrees of freedom, and each coefficient's own; None where there are none.
     df: int | None
     df_params: Array | None
-    has_residuals: bool
     notes: list[str]
-    degree: int | None
-    criterion: dict[int, float]
-    passes: int
+    # By arm.
+    effective_clusters: dict[str, float] = field(default_factory=dict)
+    has_residuals: bool = False
+    degree: int | None = None
+    criterion: dict[int, float] = field(default_factory=dict)
+    passes: int = 0
 
     @classmethod
     def of(cls, fit: Fit, notes: Notes, other_passes: int) -> "Estimates":
@@ -46,22 +50,44 @@ class Estimates:
             *fit.system.terms[0].condition.doubts,
         ):
             notes.warn(doubt, InferenceWarning)
-        return cls(
-            params=fit.params,
-            covariance=covariance.matrix,
-            options=fit.options if covariance.df_each is None else replace(fit.options, use_t=True),
+        note_confounded_bends(fit, covariance.matrix, notes)
+        return cls._of(
+            fit,
+            covariance,
+            notes,
             method=estimator.weighting.method.title,
             nobs=estimator.problem.n_rows,
-            clusters=[int(count) for count in covariance.clusters],
             effective_clusters=clusters,
-            strata=covariance.strata,
-            df=covariance.df,
-            df_params=covariance.df_each,
             has_residuals=has_residuals(estimator),
-            notes=list(notes),
             degree=estimator.degree,
             criterion=estimator.criterion,
             passes=estimator.dataset.source.passes - other_passes,
+        )
+
+    @classmethod
+    def of_joint(cls, joint: Joint, method: str, notes: Notes) -> "Estimates":
+        covariance = joint.covariance()
+        for doubt in covariance.doubts:
+            notes.warn(doubt, InferenceWarning)
+        return cls._of(
+            joint, covariance, notes, method=method, nobs=joint.base.estimator.problem.n_rows
+        )
+
+    @classmethod
+    def _of(
+        cls, solved: Fit | Joint, covariance: Covariance, notes: Notes, **rest: Any
+    ) -> "Estimates":
+        options = solved.options
+        return cls(
+            params=solved.params,
+            covariance=covariance.matrix,
+            options=options if covariance.df_each is None else replace(options, use_t=True),
+            clusters=[int(count) for count in covariance.clusters],
+            strata=covariance.strata,
+            df=covariance.df,
+            df_params=covariance.df_each,
+            notes=list(notes),
+            **rest,
         )
 
     def without_rows(self) -> "Estimates":

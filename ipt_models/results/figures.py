@@ -18,6 +18,7 @@ from ..engine.roots import weighted_rows
 from ..errors import DataError
 from ..estimation.estimator import Estimator
 from ..estimation.fit import Fit, summed
+from ..estimation.joint import Joint
 from ..estimation.overidentified import j_statistic
 from ..estimation.totals import population_size
 from ..inference.corrections import FourthMoments
@@ -26,11 +27,7 @@ from .summary import Description, describe
 
 # A statistic and its degrees of freedom, or the reason why there is none.
 Test = tuple[float, int] | str
-SMALL = (
-    "weights_summary", "balance", "description", "stages", "small_sample", "fourth_moments",
-    "rsquared", "j_test", "tilt_test", "patterns", "full_balance", "population",
-)  # fmt: skip
-PER_ROW = ("weights", "propensity", "influence", "fittedvalues", "resid")
+Solved = Fit | Joint
 
 
 class KeptMoments(NamedTuple):
@@ -41,48 +38,67 @@ class KeptMoments(NamedTuple):
 class Figures:
     """A loaded result has them already as `known`, and refits only for a new question."""
 
+    # Those that are saved: always, and only with the data.
+    small: tuple[str, ...] = (
+        "weights_summary", "balance", "description", "stages", "small_sample", "fourth_moments",
+        "rsquared", "j_test", "tilt_test", "patterns", "full_balance", "population", "step_weights",
+    )  # fmt: skip
+    per_row: tuple[str, ...] = ("weights", "propensity", "influence", "fittedvalues", "resid")
+
     def __init__(
-        self, fit: Fit | Callable[[], Fit] | None, known: Mapping[str, Any] | None = None
+        self, solved: Solved | Callable[[], Solved] | None, known: Mapping[str, Any] | None = None
     ) -> None:
-        self._fit = fit
-        vars(self).update(dict.fromkeys(PER_ROW if fit is None else ()), **known or {})
+        self._solved = solved
+        vars(self).update(dict.fromkeys(self.per_row if solved is None else ()), **known or {})
 
     @property
-    def fit(self) -> Fit:
-        if self._fit is None:
+    def solved(self) -> Solved:
+        if self._solved is None:
             raise DataError(
                 "This needs the data, which the result does not hold: it was removed, or the "
                 "result was saved from a Dask DataFrame. Fit the model again."
             )
-        if not isinstance(self._fit, Fit):
-            self._fit = self._fit()
-        return self._fit
+        if callable(self._solved):
+            self._solved = self._solved()
+        return self._solved
+
+    @property
+    def fit(self) -> Fit:
+        fit = self.solved
+        assert isinstance(fit, Fit)
+        return fit
 
     @property
     def has_data(self) -> bool:
-        return self._fit is not None
+        return self._solved is not None
+
+    @property
+    def is_solved(self) -> bool:
+        return self.has_data and not callable(self._solved)
 
     def complete(self, per_row: bool) -> dict[str, Any]:
         """Every figure, for a result that is about to lose its fit."""
-        names = SMALL + PER_ROW * per_row
-        if not isinstance(fit := self._fit, Fit):
-            names = ()
-        else:
-            # What takes minutes is left for a refit, unless it was asked for.
-            size = fit.estimator.problem.n_rows * len(self.balance)
-            slow = {
-                "tilt_test": any(s.absorbed for s in fit.system.stages),
-                "full_balance": size > 1e7,
-            }
-            names = tuple(name for name in names if not slow.get(name))
-        known = {
-            name: value for name, value in vars(self).items() if name in SMALL + PER_ROW * per_row
-        }
-        return {name: getattr(self, name) for name in names} | known
+        names = self.small + self.per_row * per_row
+        wanted = set(names).difference(self._slow()) if self.is_solved else ()
+        return {name: getattr(self, name) for name in names if name in wanted or name in vars(self)}
+
+    def _slow(self) -> list[str]:
+        """What would take minutes is left for a refit, unless it was asked for."""
+        absorbs = any(stage.absorbed for stage in self.fit.system.stages)
+        large = self.fit.estimator.problem.n_rows * len(self.balance) > 1e7
+        return ["tilt_test"] * absorbs + ["full_balance"] * large
+
+    def contrast_df(self, contrasts: Array) -> Array:
+        system = self.fit.estimated
+        return self.fit.leverages(system).joint_df(contrasts @ system.terms[0].condition.to_user)
 
     @cached_property
     def weights_summary(self) -> pd.DataFrame:
         return weights_summary(self.fit)
+
+    @cached_property
+    def step_weights(self) -> pd.DataFrame:
+        return weights_summary(self.fit, by_step=True)
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -175,11 +191,17 @@ def _j_test(fit: Fit) -> tuple[float, int]:
 
 
 def has_residuals(estimator: Estimator) -> bool:
-    """Not for categories, nor for a difference between arms, which is no row's outcome."""
+    """Not for categories or a hazard, nor for a difference between arms, which is no row's
+    outcome."""
     shares = getattr(estimator.terms[0].condition, "shares", None)
     differenced = shares and estimator.weighting.method.normalize
     family = estimator.family
-    return family is not None and family.shows_outcome and not (family.categorical or differenced)
+    return (
+        family is not None
+        and family.shows_outcome
+        and family.has_mean
+        and not (family.categorical or differenced)
+    )
 
 
 def _fitted(fit: Fit, residual: bool) -> Frame | None:

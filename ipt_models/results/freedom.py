@@ -20,7 +20,6 @@ def contrast_df(figures: Figures, df_params: Array, contrasts: Array) -> Array:
     if (kept := figures.fourth_moments) is not None:
         return kept_df(kept.ways, contrasts @ kept.to_user)
     if figures.has_data:
-        system = figures.fit.estimated
-        return figures.fit.leverages(system).joint_df(contrasts @ system.terms[0].condition.to_user)
+        return figures.contrast_df(contrasts)
     # With many parameters and no rows left, the least among the coefficients involved.
     return np.where(contrasts.any(axis=1), df_params, df_params.max()).min(axis=1)

@@ -60,7 +60,7 @@ class RawResults(LikelihoodModelResults):
         names, predictor = self.model.exog_names, self.model.predictor
         unit = np.eye(len(names))
         if predictor is None:
-            return unit[[name not in _CONSTANTS for name in names]]
+            return unit[[name.rpartition(":")[2] not in _CONSTANTS for name in names]]
         design = predictor.design
         positions = predictor.family.positions(len(design.names))
         if (full := design.factor_for_constant) is not None:

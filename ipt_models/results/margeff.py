@@ -104,7 +104,6 @@ def marginal_effects(
     atexog: Mapping[int | str, float] | None,
     dummy: bool,
     count: bool,
-    df: Any,
 ) -> tuple[MarginalEffects, list[str]]:
     """Also returns any doubts about their meaning."""
     family, condition = fit.estimator.family, fit.system.terms[0].condition
@@ -117,6 +116,7 @@ def marginal_effects(
             "Marginal effects need a formula for each row's outcome. Use params or "
             "nonlinear_test()."
         )
+    family.refuse_without_mean("get_margeff()")
     check_choice("at", at, ("overall", "mean", "zero"))
     if check_choice("method", method, TITLES).endswith("ex") and (dummy or count):
         raise DataError(
@@ -181,7 +181,7 @@ def marginal_effects(
         [f"The effects are {where} the target population. Errors count its estimation."],
         _shared_variables(design),
     )
-    df = df if covariance.df_each is None else covariance.df_each
+    df = fit.df(covariance)
     return MarginalEffects(index, estimates, covariance.matrix, df, method, notes + doubts), doubts
 
 

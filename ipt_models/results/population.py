@@ -68,8 +68,6 @@ class PopulationResults:
         table = pd.DataFrame(
             {"total": estimates, "se": np.sqrt(covariance.matrix.diagonal())}, names
         )
-        if covariance.df_each is not None:
-            table["df"] = covariance.df_each
-        elif fit.options.use_t:
-            table["df"] = covariance.df or fit.estimator.problem.n_rows - 1
+        if (df := fit.df(covariance)) is not None:
+            table["df"] = df
         return table

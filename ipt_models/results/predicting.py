@@ -133,9 +133,7 @@ class PredictingResults:
         IQ     0.004      0.001
         black  0.044      0.022
         """
-        raw = self._results
-        df = raw.df_resid_inference if raw.use_t else None
-        effects, doubts = marginal_effects(self._figures.fit, at, method, atexog, dummy, count, df)
+        effects, doubts = marginal_effects(self._figures.fit, at, method, atexog, dummy, count)
         for doubt in doubts:
             warn(doubt, InputWarning)
         return effects
@@ -163,9 +161,7 @@ class PredictingResults:
         >>> result.margins("nearc4").estimate.round(2).tolist()
         [0.5, 0.82, 0.32, 1.64, 4.45]
         """
-        raw = self._results
-        df = raw.df_resid_inference if raw.use_t else None
-        return margins_table(self._figures.fit, variable, check_fraction("alpha", alpha), df)
+        return margins_table(self._figures.fit, variable, check_fraction("alpha", alpha))
 
     def _predictor(self) -> Predictor:
         if self._results.model.predictor is None:

@@ -97,10 +97,10 @@ class Predictor:
         matrix = np.asarray(data, dtype=float)
         matrix = (
             matrix.reshape(-1, 1)
-            if matrix.ndim < 2 and len(names) - self.family.ordered == 1
+            if matrix.ndim < 2 and len(names) - self.family.implies_constant == 1
             else np.atleast_2d(matrix)
         )
-        if self.family.ordered and matrix.shape[1] == len(names) - 1:
+        if self.family.implies_constant and matrix.shape[1] == len(names) - 1:
             matrix = np.pad(matrix, [(0, 0), (1, 0)], constant_values=1)
         if matrix.shape[1] != len(names):
             raise DataError(f"The regressors have {matrix.shape[1]} columns, not {len(names)}.")

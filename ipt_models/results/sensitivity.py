@@ -74,15 +74,8 @@ class Sensitivity:
                 self._failures[strength] = str(error)
                 return found
             covariance = fit.covariance()
-            df = covariance.df or fit.estimator.problem.n_rows - len(self._names)
             found[0], found[1] = fit.params, np.sqrt(covariance.matrix.diagonal())
-            found[2] = (
-                covariance.df_each
-                if covariance.df_each is not None
-                else df
-                if fit.options.use_t
-                else np.inf
-            )
+            found[2] = np.inf if (df := fit.df(covariance)) is None else df
         return self._known[strength]
 
     def _interval(self, strength: float, term: str, alpha: float) -> Array:

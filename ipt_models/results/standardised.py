@@ -9,7 +9,9 @@ import pandas as pd
 
 from ..blocks.block import Array, Block, Part
 from ..data.columns import count
+from ..data.design import Design
 from ..data.layout import GROUPS
+from ..engine.system import System
 from ..errors import DataError, check_choice
 from ..estimation.averages import with_averages
 from ..estimation.fit import Fit
@@ -19,22 +21,41 @@ from .freedom import law
 MOST_LEVELS = 20
 
 
-def margins_table(fit: Fit, variable: str, alpha: float, df: Any) -> pd.DataFrame:
+def require_means(fit: Fit, purpose: str) -> Design:
+    """The regressors, if the model gives each row's mean outcome."""
     family, condition = fit.estimator.family, fit.system.terms[0].condition
+    if not fit.estimator.names:
+        raise DataError(
+            f"{purpose} needs an outcome and a regressor. Fit them with with_outcome()."
+        )
     plain = (
         isinstance(condition, Regression)
         and condition.smooth
         and not getattr(condition, "shares", None)
     )
-    if not fit.estimator.names:
-        raise DataError("margins() needs an outcome. Fit one with with_outcome().")
     if family is None or family.categorical or not plain:
         raise DataError(
-            "margins() needs a formula for each row's mean outcome. For categories, model one of "
+            f"{purpose} needs a formula for each row's mean outcome. For categories, model one of "
             'them, as in "I(y == 2) ~ treat".'
         )
-    assert isinstance(condition, Regression)
-    levels = _levels(fit, variable)
+    family.refuse_without_mean(purpose)
+    return fit.estimator.dataset.designs[REGRESSORS]
+
+
+def refuse_if_tangled(design: Design, variable: str) -> None:
+    if tangled := [
+        f.name for f in design.factors.values() if variable in f.labels and not f.row_wise
+    ]:
+        raise DataError(
+            f"{tangled[0]} depends on the other rows, so {variable} cannot be set. Use center() "
+            "or a column."
+        )
+
+
+def mean_predictions(fit: Fit, variable: str, levels: list[Any]) -> System:
+    """The fit's system, with the mean at each of the variable's levels as its last parameters."""
+    family, condition = fit.estimator.family, fit.system.terms[0].condition
+    assert family is not None and isinstance(condition, Regression)
     keys = [f"{REGRESSORS} at {number}" for number in range(len(levels))]
 
     def means(block: Block, params: Array) -> Array:
@@ -44,7 +65,14 @@ def margins_table(fit: Fit, variable: str, alpha: float, df: Any) -> pd.DataFram
         )
 
     rows = fit.rows.attach(_setter(fit, variable, dict(zip(keys, levels, strict=True))), ())
-    system = with_averages(fit, means, rows)
+    return with_averages(fit, means, rows)
+
+
+def margins_table(fit: Fit, variable: str, alpha: float) -> pd.DataFrame:
+    design = require_means(fit, "margins()")
+    refuse_if_tangled(design, check_choice("variable", variable, design.labels))
+    levels = _levels(fit, variable)
+    system = mean_predictions(fit, variable, levels)
     found, gradient = system.params[-len(levels) :], np.eye(len(levels))
     names, logged = list(levels), [False] * len(levels)
     if len(levels) == 2:
@@ -61,7 +89,7 @@ def margins_table(fit: Fit, variable: str, alpha: float, df: Any) -> pd.DataFram
         names, logged = [*names, "difference", "ratio", "odds_ratio"], [*logged, False, True, True]
     covariance = fit.covariance(system, np.pad(gradient, [(0, 0), (len(fit.system.params), 0)]))
     errors = np.where(np.isnan(found), np.nan, np.sqrt(covariance.matrix.diagonal()))
-    own = law(df if covariance.df_each is None else covariance.df_each)
+    own = law(fit.df(covariance))
     reach = own.isf(alpha / 2) * errors
     with np.errstate(all="ignore"):
         estimate, lower, upper = (
@@ -84,14 +112,6 @@ def _levels(fit: Fit, variable: str) -> list[Any]:
         dataset.designs[REGRESSORS],
         dataset.layout.selector(dataset.inputs[REGRESSORS]),
     )
-    check_choice("variable", variable, design.labels)
-    if tangled := [
-        f.name for f in design.factors.values() if variable in f.labels and not f.row_wise
-    ]:
-        raise DataError(
-            f"{tangled[0]} depends on the other rows, so {variable} cannot be set. Use center() "
-            "or a column."
-        )
 
     def look(part: Part) -> dict[Any, None]:
         if not count(part, rows := select(part).needed):
@@ -124,7 +144,10 @@ def _setter(
         selection, fillers = select(part), {}
         for key, level in levels.items() if count(part, selection.needed) else ():
             frame = part.frame.copy(deep=False)
-            frame[variable] = pd.Series(level, index=frame.index, dtype=frame[variable].dtype)
+            # A dose may fall between the whole numbers of its column.
+            kind = frame[variable].dtype
+            kind = float if isinstance(level, float) and kind.kind in "iub" else kind
+            frame[variable] = pd.Series(level, index=frame.index, dtype=kind)
             fillers[key] = design.filler(replace(part, frame=frame, cache={}), selection, key)
 
         def change(block: Block) -> Block:

@@ -3,8 +3,8 @@
 marginaleffects knows a statsmodels result by the word in its class's path, hence this file's name.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..data.scope import Scope
 from ..diagnostics.reliability import widening_note
-from ..errors import DataError, check_fraction
+from ..errors import DataError, UndefinedError, check_fraction
+from ..inference.bands import simultaneous_reach
+from ..moments.risk_sets import EVENT
 from .assumptions import SensitiveResults
+from .dosing import DoseResults
 from .estimates import Estimates
 from .figures import Figures
 from .files import write_whole
@@ -26,12 +29,15 @@ from .population import PopulationResults
 from .predicting import PredictingResults
 from .report import Grid, Report
 from .summary import SecondSummary, balance_grid, coefficient_grid, header_grid
+from .surviving import SurvivalResults
 from .undefined import UNDEFINED
 from .weighted import WeightedResults
 
 
 class Results(
     WeightedResults,
+    SurvivalResults,
+    DoseResults,
     SensitiveResults,
     PopulationResults,
     PredictingResults,
@@ -56,23 +62,25 @@ class Results(
     (3010, [1604.0])
     """
 
+    _undefined: ClassVar[Mapping[str, str]] = UNDEFINED
+
     def __init__(self, model: Any, estimates: Estimates, figures: Figures) -> None:
         self._results = RawResults(model, estimates, figures)
         self._estimates, self._figures = estimates, figures
 
     def __getattribute__(self, name: str) -> Any:
         # The wrapper would pass a property's own AttributeError on to the raw results.
-        if name in UNDEFINED and not _defines(self, name):
-            raise AttributeError(UNDEFINED[name])
+        if name in type(self)._undefined and not _defines(self, name):
+            raise UndefinedError(self._undefined[name])
         return super().__getattribute__(name)
 
     def __dir__(self) -> list[str]:
         names = {*dir(self._results), *object.__dir__(self)}
-        return sorted(name for name in names if name not in UNDEFINED or _defines(self, name))
+        return sorted(name for name in names if name not in self._undefined or _defines(self, name))
 
-    def _twin(self) -> "Results":
+    def _twin(self) -> Self:
         """A shallow copy; `copy` would go through the saved format."""
-        return Results(self.model, self._estimates, self._figures)
+        return type(self)(self.model, self._estimates, self._figures)
 
     def __repr__(self) -> str:
         return f"<{self._estimates.method} results for {self.model.endog_names}; see .summary()>"
@@ -108,6 +116,43 @@ class Results(
         """
         table = pd.DataFrame(self._results.conf_int(alpha), index=self.model.exog_names)
         return table if cols is None else table.iloc[np.atleast_1d(cols)]
+
+    def conf_band(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """As :meth:`conf_int`, but the intervals cover all at once with probability 1 − `alpha`.
+
+        `cols` picks the coefficients, by name or position. The critical value is simulated from
+        their correlations, with a fixed seed.
+
+        Examples
+        --------
+        >>> result = ipt("lwage ~ black + IQ", card, balance="black*(educ + lwage)").fit()
+        >>> result.conf_band(cols=["black", "IQ"]).round(3)
+                   0      1
+        black -0.260 -0.157
+        IQ     0.004  0.007
+        """
+        covariance = self.cov_params(column=None if cols is None else np.ravel(cols))
+        params, df = self.params[covariance.index], self.df_params[covariance.index].to_numpy()
+        reach = simultaneous_reach(covariance.to_numpy(), df, check_fraction("alpha", alpha))
+        return pd.DataFrame({0: params - reach, 1: params + reach})
+
+    def plot(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """A dose's :meth:`curve`, or an event study, with pointwise and simultaneous bands; or
+        :meth:`plot_survival`. Returns the Figure.
+
+        Examples
+        --------
+        >>> figure = dose_response("lwage ~ educ", card, balance="black + south").fit().plot()
+        """
+        estimator = self._figures.fit.estimator
+        if estimator.dose is not None:
+            return self._plot_curve(alpha, ax)
+        if EVENT in estimator.dataset.designs:
+            return self.plot_survival(alpha=alpha, ax=ax)
+        raise DataError(
+            "plot() is for dose_response(), event_study() and event=. See plot_balance(), "
+            "plot_weights(), plot_overlap() and plot_distribution()."
+        )
 
     @property
     def df_params(self) -> pd.Series:
@@ -194,9 +239,9 @@ class Results(
         data : table, optional
             Further columns on the same index, such as outcomes that the design's table lacked.
         **options
-            ``family``, ``offset``, ``exposure``, ``instruments``, ``quantile``, ``domain``,
-            ``observed`` and ``eval_env``, as in the model functions. ``domain`` and ``observed``
-            stay as they were unless given, and the others start afresh.
+            ``family``, ``offset``, ``exposure``, ``instruments``, ``quantile``, ``event``,
+            ``ties``, ``domain``, ``observed`` and ``eval_env``, as in the model functions.
+            ``domain`` and ``observed`` stay as they were unless given, and the others start afresh.
 
         Examples
         --------
@@ -360,6 +405,10 @@ class Results(
         """How many times the estimates and their errors read a Dask DataFrame; None in memory."""
         return self._estimates.passes or None
 
+    def _complete(self, per_row: bool) -> dict[str, Any]:
+        """The figures to keep, when the fit is let go."""
+        return self._figures.complete(per_row)
+
     def remove_data(self) -> None:
         """Let go of everything that has a value for each row. Summaries, tests and predictions
         still work; per-row attributes become None.
@@ -371,7 +420,7 @@ class Results(
         >>> result.weights is None
         True
         """
-        self._figures = Figures(None, self._figures.complete(per_row=False))
+        self._figures = type(self._figures)(None, self._complete(per_row=False))
         self._results._figures = self._figures
         self._results.model = self.model.without_data(self.nobs)
         self._estimates = self._estimates.without_rows()
@@ -409,4 +458,8 @@ def _defines(results: Results, name: str) -> bool:
         return results.df_model > 0
     if name in ("rsquared", "rsquared_adj"):
         return results._figures.rsquared is not None
-    return name == "resid" and (results._estimates.has_residuals or not results._figures.has_data)
+    return (
+        name == "resid"
+        and type(results) is Results
+        and (results._estimates.has_residuals or not results._figures.has_data)
+    )

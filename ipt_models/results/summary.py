@@ -11,12 +11,16 @@ from statsmodels.iolib import summary2
 
 from ..blocks.block import Block
 from ..diagnostics.leftover import bias_note
+from ..diagnostics.weights import weights_summary
 from ..engine.stage import State
 from ..errors import listing, plural
 from ..estimation.fit import Fit
+from ..moments.risk_sets import EVENT
 from .report import Grid, Report, number
 
 MOST_TERMS_SHOWN = 20
+# An effective sample size below this gets a note.
+FEWEST_ROWS = 30
 VARIANCE_NOTES = {
     "stacked": "account for the estimated weights",
     "fixed_projection": "hold the outcome regression at its estimate",
@@ -34,19 +38,47 @@ class Description(NamedTuple):
 
 
 def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Description:
-    estimator, problem = fit.estimator, fit.estimator.problem
-    counts = [("No. Observations", f"{problem.n_rows}")]
-    counts.append(("Complete rows", f"{weights.rows.sum()}"))
-    inside = sum(problem.tally(arm).inside for arm in problem.arms)
-    counts += [("Complete in domain", f"{inside}")] * ("Domain" in estimator.labels)
-    weights = weights.set_axis(
+    estimator = fit.estimator
+    notes = [
+        *_opening(fit),
+        *estimator.dataset.notes,
+        *bias_note(fit),
+        *_design_notes(fit, balance),
+    ]
+    counts = _counts(fit, weights, balance)
+    notes += weighting_notes(fit, weights)
+    if estimator.problem.is_sequence:
+        sizes = weights_summary(fit, by_step=True).ess
+        step, arm = sizes.idxmin()
+        counts.insert(3, ("Least eff. size of an arm", f"{sizes.min():.1f}"))
+        notes += [
+            f"At {step}, the effective sample size of the {arm} rows is small ({sizes.min():.1f}), "
+            "so normal inference may mislead. See weights_summary(by_step=True)."
+        ] * bool(sizes.min() < FEWEST_ROWS)
+    return Description(list(estimator.labels.items()), counts, notes)
+
+
+def _by_title(weights: pd.DataFrame) -> pd.DataFrame:
+    return weights.set_axis(
         [arm if isinstance(arm, str) else f"{arm[1]} ({arm[0]})" for arm in weights.index]
     )
-    for arm, ess in weights.ess.items():
+
+
+def _counts(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> list[tuple[str, str]]:
+    estimator, problem = fit.estimator, fit.estimator.problem
+    counts = [("No. Observations", f"{problem.n_rows}"), ("Complete rows", f"{weights.rows.sum()}")]
+    inside = sum(problem.tally(arm).inside for arm in problem.arms)
+    counts += [("Complete in domain", f"{inside}")] * ("Domain" in estimator.labels)
+    if EVENT in estimator.dataset.designs:
+        events = fit.rows.total(lambda b: b[EVENT].sum() if EVENT in b.arrays else None)
+        counts.append(("Events", f"{events:.0f}"))
+    for arm, ess in _by_title(weights).ess.items():
         counts.append(
             ("Effective sample size" if len(weights) == 1 else f"Eff. size, {arm}", f"{ess:.1f}")
         )
-    is_survey = problem.whole.target.goal or estimator.dataset.layout.samples[0].weights is not None
+    is_survey = (
+        problem.whole.target.goal and not estimator.dose
+    ) or estimator.dataset.layout.samples[0].weights is not None
     if is_survey and len(weights) == 1:
         own = weights.iloc[0]
         counts.append(("Kish design effect", f"{own.design_effect:.2f}"))
@@ -63,17 +95,26 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
     )
     counts.append(("Largest imbalance", f"{imbalance:.2g}"))
 
-    first = (
-        f"Standard errors {VARIANCE_NOTES[fit.options.variance]}."
-        if estimator.names
-        else "No outcome has been used. Fit one with with_outcome()."
-    )
-    unweighted = estimator.family is not None and not estimator.family.shows_outcome
-    notes = [*[first] * (not unweighted), *estimator.dataset.notes, *bias_note(fit)]
-    if fit.dependence.clusters and len(estimator.dataset.samples) > 1:
-        notes.append("The samples are taken to be independent, so a label in both is two clusters.")
     if (replicates := fit.dependence.replicates) is not None:
         counts.append(("Replicates", str(replicates.count)))
+    return counts
+
+
+def _opening(fit: Fit) -> list[str]:
+    estimator, errors = fit.estimator, f"Standard errors {VARIANCE_NOTES[fit.options.variance]}."
+    if EVENT in estimator.dataset.designs:
+        first = errors if estimator.names else "The model has no coefficients. See survival()."
+        within = " within each arm" * (len(estimator.problem.arms) > 1)
+        return [f"{first} Censoring is taken to be independent{within}."]
+    if not estimator.names:
+        return ["No outcome has been used. Fit one with with_outcome()."]
+    return [errors] * (estimator.family is None or estimator.family.shows_outcome)
+
+
+def _design_notes(fit: Fit, balance: pd.DataFrame) -> list[str]:
+    estimator, problem, notes = fit.estimator, fit.estimator.problem, []
+    if fit.dependence.clusters and len(estimator.dataset.samples) > 1:
+        notes.append("The samples are taken to be independent, so a label in both is two clusters.")
     if fit.dependence.populations is not None:
         bare = all(sample.weights is None for sample in estimator.dataset.layout.samples)
         notes.append(
@@ -94,6 +135,12 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         notes.append(
             "The weights, their effective size and their balance describe all rows, not the domain."
         )
+    return notes
+
+
+def weighting_notes(fit: Fit, weights: pd.DataFrame) -> list[str]:
+    """On terms that were dropped, and on weights that are few, negative or at a limit."""
+    estimator, problem = fit.estimator, fit.estimator.problem
     dropped: dict[str, dict[str, None]] = {"balance": {}, "propensity": {}}
     for step in problem.steps:
         # A tolerance holds on every term, redundant or not.
@@ -103,15 +150,15 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         if step.propensity is not step.balance and estimator.degree is None:
             dropped["propensity"] |= dict.fromkeys(step.propensity.dropped)
     where = " at some step" * (len(problem.steps) > 1)
-    notes += [
+    notes = [
         f"Dropped {kind} terms, constant or collinear{where}: {listing(names, 40)}."
         for kind, names in dropped.items()
         if names
     ]
-    for arm, row in weights.iterrows():
+    for arm, row in _by_title(weights).iterrows():
         if row.negative:
             notes.append(f"Negative weights: {plural(int(row.negative), f'{arm} row')}.")
-        if row.ess < 0.1 * row.rows or row.ess < 30:
+        if row.ess < 0.1 * row.rows or row.ess < FEWEST_ROWS:
             notes.append(
                 f"The effective sample size of the {arm} rows is small ({row.ess:.1f} of "
                 f"{row.rows:,.0f}), so normal inference may mislead."
@@ -124,7 +171,7 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
             )
     if outside := _improper_propensities(fit):
         notes.append(f"The link gives {plural(outside, 'row')} a propensity outside [0, 1].")
-    return Description(list(estimator.labels.items()), counts, notes)
+    return notes
 
 
 def _improper_propensities(fit: Fit) -> int:

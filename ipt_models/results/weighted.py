@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ..blocks.block import Frame
-from ..data.binding import bind, bind_factor
+from ..data.binding import bind, bind_variable
 from ..data.formula import Formula, parse_terms
 from ..data.frames import is_dask
 from ..data.habits import vanishing_powers
@@ -44,9 +44,10 @@ class WeightedResults:
     def propensity(self) -> Frame | None:
         """The fitted probability of being complete, treated or in the study sample.
 
-        With several treatments it has a column for each. Under IPT each arm has its own tilt, and
-        a row gets that of its own arm. Raking gives the chance of being from the sample, in an even
-        mix of it and the population. Imputation has none, and gives None.
+        With several treatments, at once or in turn, it has a column for each. Under IPT each arm
+        has its own tilt, and a row gets that of its own arm. Raking gives the chance of being from
+        the sample, in an even mix of it and the population. Imputation and a dose have none, and
+        give None.
         """
         return self._per_row("propensity")
 
@@ -70,11 +71,12 @@ class WeightedResults:
         """
         return self._figures.patterns.copy()
 
-    def weights_summary(self) -> pd.DataFrame:
+    def weights_summary(self, *, by_step: bool = False) -> pd.DataFrame:
         """For each arm: its rows, effective size, extreme shares, and zero and negative weights.
 
         ``design_effect`` is Kish's, rows over effective size. The factors are final over sampling
-        weights, on the scale of ``bounds=``.
+        weights, on the scale of ``bounds=``. With `by_step`, it describes the weights as each step
+        leaves them, before any stabilising.
 
         Examples
         --------
@@ -82,7 +84,7 @@ class WeightedResults:
         >>> result.weights_summary().loc["complete", "rows"].item()
         2061
         """
-        return self._figures.weights_summary.copy()
+        return (self._figures.step_weights if by_step else self._figures.weights_summary).copy()
 
     def balance_table(self, terms: str | None = None, *, layout: str = "long") -> pd.DataFrame:
         """Compare each arm with the target on every balance term.
@@ -228,6 +230,11 @@ class WeightedResults:
         system = fit.estimated
         if not system.terms[0].condition.smooth:
             raise DataError("The higher-order bias needs a smooth moment, and a quantile's is not.")
+        if not system.terms[0].condition.row_wise:
+            raise DataError(
+                "The higher-order bias needs a moment of each row alone, and the Cox model's is "
+                "not."
+            )
         for stage in system.stages:
             stage.refuse_if_absorbing("The higher-order bias")
         if system.metric is not None:
@@ -272,25 +279,28 @@ class WeightedResults:
             ax,
         )
 
-    def plot_weights(self, *, ax: Any = None) -> Any:
-        """A histogram of each arm's weights. Returns the Figure.
+    def plot_weights(self, *, step: str | None = None, ax: Any = None) -> Any:
+        """A histogram of each arm's weights, final or as a `step` leaves them. Returns the Figure.
 
         Examples
         --------
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_weights()
         """
-        return plot_weights(self._figures.fit, ax)
+        return plot_weights(self._figures.fit, step, ax)
 
-    def plot_overlap(self, *, ax: Any = None) -> Any:
+    def plot_overlap(self, *, step: str | None = None, ax: Any = None) -> Any:
         """A histogram of the fitted propensity in each group. Returns the Figure.
+
+        There is a panel for each of several arms, and for each treatment of :func:`msm`. `step`
+        picks one such treatment, or a level of ``by=``.
 
         Examples
         --------
         >>> result = att("wage ~ black", card, balance="educ + age", method="ast").fit()
         >>> figure = result.plot_overlap()
         """
-        return plot_overlap(self._figures.fit, ax)
+        return plot_overlap(self._figures.fit, step, ax)
 
     def plot_distribution(
         self, variable: str, *, smoothing: float = 1.0, cumulative: bool = False, ax: Any = None
@@ -318,13 +328,11 @@ def _distribution(
         raise DataError(f"variable must be a column's name or an expression, not {variable!r}.")
     found, errors = {}, []
     for number, sample in enumerate(fit.estimator.dataset.samples):
-        code = f"Q({variable!r})" if variable in sample.frame.columns else variable
         try:
-            found[number] = bind_factor(code, [sample], scope)
+            found[number] = bind_variable(variable, sample, scope)
         except DataError as error:
             errors.append(error)
     if not found:
         raise errors[0]
     factor = next(iter(found.values()))
-    factor.name = variable
     return Distribution.of(fit, Formula.of(factor), list(found), target, factors)

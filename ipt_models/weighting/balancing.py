@@ -64,6 +64,7 @@ class Aim:
 
 
 class Balancing(Stage):
+    design: str
     # The sign that turns the coefficients into those of the papers.
     sign = 1
     # Whether its weights may be negative.
@@ -107,7 +108,11 @@ class Balancing(Stage):
             wanted = self.aim.target(state)
             both = [Equation(self.supplied(state), self.design), Equation(-wanted, self.goal)]
         if (slack := state.solutions[self.name].slack) is not None:
-            both.append(Equation(-self.aim.target(state), SameRow(partial(Repeated, slack.left))))
+            both.append(
+                Equation(
+                    -self.aim.target(state), SameRow(lambda block: Repeated(slack.left, len(block)))
+                )
+            )
         return [equation for equation in both if equation.factor is not ZERO]
 
     def _standardised(self, rows: Rows, solutions: Solutions) -> tuple[Array, Array]:

@@ -191,6 +191,8 @@ class Problem:
     steps: Sequence[Step]
     # The steps whose targets make up the whole's, if any do.
     leads: Sequence[int] = (0,)
+    # Further stages, each with a `factor` that multiplies the final weights.
+    stabilisers: Sequence[Any] = ()
 
     @classmethod
     def of(cls, step: Step) -> "Problem":
@@ -203,6 +205,11 @@ class Problem:
     @property
     def groups(self) -> Sequence[str]:
         return self.whole.groups
+
+    @property
+    def is_sequence(self) -> bool:
+        """Whether each step compares groups of its own, which the whole then pools."""
+        return len(self.steps[0].groups) > len(self.groups)
 
     @property
     def n_rows(self) -> int:

@@ -1,4 +1,4 @@
-"""Problems of several steps: dropout wave by wave, and patterns of gaps or subgroups side by
+"""Problems of several steps: waves and treatments in turn, or patterns and subgroups side by
 side."""
 
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from ..blocks.block import Cell
 from ..errors import DataError
-from .problem import Problem, Step, Target, Terms
+from .problem import Arm, Problem, Step, Target, Terms
+from .shares import Shares
 
 
 class Stratum(NamedTuple):
@@ -17,6 +18,14 @@ class Stratum(NamedTuple):
     terms: Terms
     facts: Mapping[str, Any] = {}
     advice: str = ""
+
+
+class Decision(NamedTuple):
+    """One of several treatments in time."""
+
+    name: str
+    arms: Sequence[Arm]
+    terms: Terms
 
 
 def by_wave(whole: Step, waves: Sequence[Stratum]) -> Problem:
@@ -60,12 +69,12 @@ def after_nonresponse(whole: Step, terms: Terms, method: Any) -> Problem:
 
 
 def by_level(whole: Step, names: Sequence[str]) -> Problem:
-    """Every cell's pattern is its subgroup."""
+    """Every cell's level is its subgroup."""
     steps = [
         replace(
             whole,
             name=name,
-            roles={c: role for c, role in whole.roles.items() if c.pattern == number},
+            roles={c: role for c, role in whole.roles.items() if c.level == number},
         )
         for number, name in enumerate(names)
     ]
@@ -76,6 +85,29 @@ def by_level(whole: Step, names: Sequence[str]) -> Problem:
                 "with another, or leave it out with subset=."
             )
     return Problem(whole, steps, range(len(steps)))
+
+
+def in_sequence(
+    whole: Step,
+    decisions: Sequence[Decision],
+    histories: Mapping[Cell, tuple[int, ...]],
+    stabilize: bool,
+) -> Problem:
+    """`histories` has each cell's level of every treatment that its rows stayed for."""
+    steps, shares = [], []
+    for number, (name, arms, terms) in enumerate(decisions):
+        own = {cell: history for cell, history in histories.items() if len(history) > number}
+        roles = {c: Cell(h[number], c.complete or len(h) > number + 1) for c, h in own.items()}
+        step = _on(whole, Stratum(name, terms, advice=whole.advice), roles)
+        steps.append(replace(step, groups=[arm.name for arm in arms], arms=arms, after=number))
+        if empty := [arm for arm in arms if arm.role not in steps[-1].tallies]:
+            raise DataError(
+                f"No row with {empty[0].detail} stays beyond it. Merge that level with another."
+            )
+        shares.append(
+            Shares(f"share ({name})", {c: (h[:number], h[number]) for c, h in own.items()})
+        )
+    return Problem(whole, steps, stabilisers=shares * stabilize)
 
 
 def _on(whole: Step, stratum: Stratum, roles: Mapping[Cell, Cell]) -> Step:

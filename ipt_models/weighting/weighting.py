@@ -6,7 +6,7 @@ from ..blocks.rows import Rows
 from ..engine.dual import ONE, ZERO, Dual
 from ..engine.stage import RowFunction, Settings, Solution, Solutions, Stage, State
 from ..engine.system import solve_stages
-from .balancing import Aim, in_domain, unity
+from .balancing import Aim, in_domain, product, unity
 from .method import Method
 from .problem import Arm, Problem
 from .projection import rescaling
@@ -29,6 +29,8 @@ class Weighting:
             if problem.steps[0] is problem.whole
             else dict.fromkeys(problem.arms, partial(self._after, len(self.steps)))
         )
+        for stage in problem.stabilisers:
+            self.of_arms = {arm: product(own, stage.factor) for arm, own in self.of_arms.items()}
         # The model's own weights, where arms were scaled to equal totals within a domain.
         self.in_domain: dict[Arm, RowFunction] = {}
 
@@ -65,7 +67,11 @@ class Weighting:
 
     @property
     def stages(self) -> list[Stage]:
-        return [stage for weights in self.steps for stage in weights.all_stages] + self.scales
+        return [stage for weights in self.steps for stage in weights.all_stages] + self._last_stages
+
+    @property
+    def _last_stages(self) -> list[Stage]:
+        return [*self.problem.stabilisers, *self.scales]
 
     def weight(self, state: State) -> Dual:
         arm = self.problem.arm_of.get(state.cell)
@@ -100,4 +106,4 @@ class Weighting:
         solved = {} if solved is None else solved
         for weights in self.steps:
             weights.solve(rows, settings, solved, starts)
-        return solve_stages(self.scales, rows, settings, solved, starts)
+        return solve_stages(self._last_stages, rows, settings, solved, starts)

@@ -4,10 +4,10 @@ from ...engine.stage import RowFunction
 from ...errors import DataError
 from ..balancing import product, unity
 from ..method import Method
-from ..projection import Projection
+from ..projection import Projection, rescaling
 from ..weights import StepWeights
 
-VARIANTS = ("rrz", "newey", "hiw", "ctd")
+VARIANTS = ("rrz", "newey", "hiw", "ctd", "hajek")
 
 
 class Augmented(Method):
@@ -36,14 +36,20 @@ class Augmented(Method):
         # The weights of each variant's outcome regression: the paper's ω·D/G.
         rates: dict[str, RowFunction] = {
             "rrz": unity,
+            "hajek": unity,
             "newey": inverse,
             "hiw": inverse,
             "ctd": lambda state: inverse(state) * (inverse(state) - own_target(state)),
         }
         spread = own_target if self.variant == "newey" else None
         for arm in weights.arms_to_weight(self.known):
-            name = weights.name("projection", arm)
-            weights.add(arm, Projection(name, weights.aim(arm), base, rates[self.variant], spread))
+            name, aim, start = weights.name("projection", arm), weights.aim(arm), base
+            if self.variant == "hajek":
+                weights.stages.append(
+                    scale := rescaling(weights.name("inverse scale", arm), aim, base)
+                )
+                start = scale.weight
+            weights.add(arm, Projection(name, aim, start, rates[self.variant], spread))
 
     def _tilted(self, weights: StepWeights) -> RowFunction:
         """With a tolerance, tilts take the likelihood's place."""
