@@ -29,6 +29,7 @@ docs: $(VENV)/has-dev
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/factors.py
+	$(BIN)/python benchmarks/time_and_dose.py
 	$(BIN)/python benchmarks/imputation.py
 	$(BIN)/python benchmarks/larger_than_memory.py
 

@@ -27,6 +27,7 @@ from ..results.predictor import LOST, Predictor
 from ..results.statsmodels_wrapper import Results
 from .call import Call
 from .dependence import given_labels, labelled_rows
+from .idle import idle_options
 from .metadata import ModelData
 from .outcome_swap import with_outcome
 from .questions import QUESTIONS
@@ -235,9 +236,15 @@ class MomentModel(Model):
     def _solve(self, options: FitOptions) -> Results:
         other_passes = self.estimator.dataset.source.passes - self.estimator.passes
         model, fit = self._fitted(options, notes := Notes())
+        model._warn_of_idle_options(fit, notes)
         return Results(
             model, Estimates.of(fit, notes, other_passes * (model is self)), Figures(fit)
         )
+
+    def _warn_of_idle_options(self, fit: Fit, notes: Notes) -> None:
+        assert self.call is not None
+        for text in idle_options(self.call, fit):
+            notes.warn(text)
 
     def _solved_again(self, options: FitOptions) -> Solved:
         """For loaded results that are asked something new."""

@@ -68,6 +68,7 @@ class EventStudyModel(MomentModel):
         study = model.estimator
         _refuse_labels_that_change(study, options)
         members = [*_effects(study, options), _shares(study, base)]
+        model._warn_of_idle_options(replace(members[0].fit, dependence=base.dependence), notes)
         places = study.cells.place.to_numpy()
         joint = Joint.of(base, members, []).reporting(
             list(study.cells.index), lambda found: found[..., places]
