@@ -111,7 +111,8 @@ def _spans(panel: LongPanel, universal: bool) -> Iterator[Span]:
 
 
 def table_of_cells(panel: LongPanel, contrasts: Sequence[Contrast]) -> pd.DataFrame:
-    """In the order of cohort and period. `place` is the order in which they are estimated."""
+    """In the order of cohort and period. `place` is the order in which they are estimated, and
+    `base_time` the base's event time."""
     spans = {name: span for each in contrasts for name, span in each.cells.items()}
     table = pd.DataFrame(
         {
@@ -120,6 +121,9 @@ def table_of_cells(panel: LongPanel, contrasts: Sequence[Contrast]) -> pd.DataFr
             "base": [panel.periods[span.base] for span in spans.values()],
             "event_time": [
                 round(float(panel.clock[span.period] - span.start), 8) for span in spans.values()
+            ],
+            "base_time": [
+                round(float(panel.clock[span.base] - span.start), 8) for span in spans.values()
             ],
             "place": range(len(spans)),
         },

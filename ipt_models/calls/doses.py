@@ -12,6 +12,7 @@ from ..data.basis import Basis
 from ..data.coding import refuse_if_large
 from ..data.formula import Factor
 from ..errors import DataError
+from ..moments.linear import REGRESSORS
 from ..weighting.dose import DOSES, TERMS, goal_rate
 from ..weighting.problem import BALANCE, GOAL
 from .reader import Reader
@@ -19,11 +20,14 @@ from .treatment import treatment_factor
 
 
 def dose_factor(reader: Reader) -> Factor:
-    """As `treatment_factor`, but the variable itself where that is a spline of it."""
+    """As `treatment_factor`, but the variable itself if that is in a spline or in several terms."""
     factor = treatment_factor(reader)
-    if reader.call["treatment"] is None and factor.calls and len(factor.labels) == 1:
-        return Factor.of_column(factor.labels[0])
-    return factor
+    if reader.call["treatment"] is not None or len(factor.labels) != 1:
+        return factor
+    uses = sum(
+        each.labels == factor.labels for each in reader.inputs[REGRESSORS].formula.factors.values()
+    )
+    return Factor.of_column(factor.labels[0]) if factor.calls or uses > 1 else factor
 
 
 @dataclass(frozen=True)

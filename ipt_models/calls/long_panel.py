@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Label, Part
-from ..data.columns import clean, factorize, holds_dates
+from ..data.columns import clean, factorize
 from ..data.labelled import as_numbers
 from ..data.levels import quoted, shown
 from ..data.samples import Sample
@@ -15,10 +15,8 @@ from ..errors import DataError, listing, plural
 from ..moments.linear import OUTCOME
 from ..notes import Notes
 from .panel import check_identifiers
+from .periods import as_times, on_one_clock
 from .reader import Reader
-
-# Periods this unevenly spaced are probably codes, such as 200412 and then 200501.
-MOST_UNEVEN = 5
 
 
 @dataclass
@@ -48,6 +46,13 @@ class LongPanel:
             differs = np.where(here | there, (here != there) & gaps_count, differs)
         return (differs & (self.rows >= 0)).any(axis=0)
 
+    def means(self, values: Array) -> Array:
+        """Each unit's, of a number that every row of the sample has."""
+        present = self.rows >= 0
+        return np.where(present, values[self.rows], 0).sum(axis=0, dtype=float) / present.sum(
+            axis=0
+        )
+
     def named(self, units: Array) -> str:
         """A count of these units, and the first few."""
         labels = self.sample.frame[self.unit].iloc[self.first[units][:3]].tolist()
@@ -74,9 +79,15 @@ def read_panel(long: Reader) -> LongPanel:
     used = dataset.layout.used(Part(0, sample.frame))
     used = np.arange(len(outcome)) if used is None else np.flatnonzero(used)
 
-    times = _as_times("time", sample.frame[time].take(used))
-    when, periods = pd.factorize(times, sort=True)
+    when, periods = _observed_periods(
+        as_times("time", sample.frame[time].take(used)), ~np.isnan(outcome[used]), long.notes
+    )
+    used, when = used[when >= 0], when[when >= 0]
     who, units = factorize(clean(sample.frame[unit]).values[used])
+    if len(units) == len(used) and len(periods) > 1:
+        raise DataError(
+            "No unit has two rows, so this is no panel. For repeated cross-sections, see did()."
+        )
     if len(periods) * len(units) > 50 * len(used) + 1e6:
         raise DataError(
             f"time has {len(periods):,} distinct values, and each unit has few of them. Round it "
@@ -94,8 +105,8 @@ def read_panel(long: Reader) -> LongPanel:
     first = rows[(rows >= 0).argmax(axis=0), np.arange(len(units))]
     if (np.diff(first) < 0).any():
         rows, first = rows[:, np.argsort(first)], np.sort(first)
-    clock, starts, cohorts = _on_one_clock(
-        periods, _as_times("cohort", sample.frame[cohort].take(first)), long.notes
+    clock, starts, cohorts = on_one_clock(
+        periods, as_times("cohort", sample.frame[cohort].take(first)), long.notes
     )
     outcomes = np.where(rows >= 0, outcome[rows], np.nan)
     panel = LongPanel(sample, unit, periods.tolist(), clock, rows, outcomes, first, starts, cohorts)
@@ -103,88 +114,16 @@ def read_panel(long: Reader) -> LongPanel:
     return panel
 
 
-def _as_times(argument: str, column: pd.Series) -> pd.Series:
-    """Numbers or dates."""
-    cleaned = clean(column)
-    if cleaned.kind in "iuf":
-        return pd.Series(
-            cleaned.values
-            if cleaned.gaps is None
-            else np.where(cleaned.gaps, np.nan, cleaned.values)
-        )
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _as_times(argument, column.astype(object).infer_objects())
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return column
-    try:
-        if holds_dates(column.dropna()):
-            return pd.to_datetime(column.mask(column.eq(0)))
-    except (TypeError, ValueError):
-        pass
-    raise DataError(
-        f"{argument} must hold numbers or dates, not values such as "
-        f"{listing(column.dropna().unique()[:3].tolist())}. "
-        + (
-            "It is each unit's first treated period, and 0 or a gap for never."
-            if argument == "cohort"
-            else "Convert it with pd.to_numeric or pd.to_datetime."
-        )
+def _observed_periods(times: pd.Series, seen: Array, notes: Notes) -> tuple[Array, pd.Index]:
+    """Each row's place among the periods, or −1 in one that has no outcome at all."""
+    when, periods = pd.factorize(times, sort=True)
+    if (kept := np.bincount(when, seen) > 0).all():
+        return when, periods
+    notes.add(
+        "Left out, as they have no outcomes: the periods "
+        f"{listing(periods[~kept].tolist(), show=shown)}."
     )
-
-
-def _on_one_clock(
-    periods: pd.Index, cohorts: pd.Series, notes: Notes
-) -> tuple[Array, Array, dict[float, Any]]:
-    """Numbers are their own clock, and dates are counted in periods."""
-    numeric = [each.dtype.kind in "iuf" for each in (periods, cohorts)]
-    if len(periods) < 2:
-        raise DataError(
-            f"An event study needs two periods or more, and time is always {shown(periods[0])}."
-        )
-    if all(numeric):
-        clock, starts = periods.to_numpy(float), cohorts.to_numpy(float)
-        if not np.isfinite(clock).all():
-            raise DataError("time must be finite.")
-        if (starts == 0).any() and clock[0] <= 0 <= clock[-1]:
-            text = "A cohort of 0 is taken as never treated, though 0 is within the periods."
-            (notes.warn if clock[0] < 0 else notes.add)(
-                f"{text} Use a gap for never, and shift the times, to settle it."
-            )
-        if np.ptp(steps := np.diff(clock)) > 1e-9 * steps.min():
-            (notes.warn if steps.max() > MOST_UNEVEN * steps.min() else notes.add)(
-                f"The periods are from {steps.min():g} to {steps.max():g} apart, and event time "
-                "is the period less the cohort. To count in periods, number them or give dates."
-            )
-        starts = np.where((starts == 0) | np.isnan(starts), np.inf, starts)
-        whole = periods.dtype.kind in "iu"
-        return (
-            clock,
-            starts,
-            {
-                each: int(each) if whole and each.is_integer() else each
-                for each in np.unique(starts).tolist()
-            },
-        )
-    known = cohorts.notna().to_numpy()
-    try:
-        if any(numeric):
-            raise TypeError
-        places = periods.searchsorted(cohorts[known].array)
-    except (TypeError, ValueError):
-        raise DataError(
-            f"time holds {periods.dtype} values and cohort holds {cohorts.dtype}. A cohort is the "
-            "first treated period, so they must be of one kind; with dates, never is a gap."
-        ) from None
-    starts = np.full(len(cohorts), np.inf)
-    starts[known] = places
-    if between := int(
-        (~cohorts[known].isin(periods) & (places > 0) & (places < len(periods))).sum()
-    ):
-        notes.warn(
-            f"The cohort of {plural(between, 'unit')} falls between two periods, and is taken to "
-            "be the later."
-        )
-    return np.arange(len(periods), dtype=float), starts, dict(enumerate(periods.tolist()))
+    return np.where(kept, kept.cumsum() - 1, -1)[when], periods[kept]
 
 
 def _check_cohorts(panel: LongPanel, cohort: Label, notes: Notes) -> None:

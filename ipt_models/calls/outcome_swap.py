@@ -13,6 +13,7 @@ from ..data.samples import as_frame
 from ..data.scope import Scope
 from ..errors import DataError, check_keywords
 from ..estimation.fit import Fit
+from ..notes import InputWarning, warn
 from .arguments import OF_THE_MODEL, Options
 from .call import Call
 from .questions import QUESTIONS
@@ -50,6 +51,14 @@ def with_outcome(
             arguments["treated"] = levels[1]
         elif call.function == "atc" and arguments["focal"] is None:
             arguments["focal"] = levels[0]
+    if (dose := fit.estimator.dose) is not None and arguments.get("treatment") is None:
+        arguments["treatment"] = dose.name
+    if call.arguments.get("event") is not None and "event" not in options:
+        warn(
+            "with_outcome() does not keep event=, so this outcome is taken as uncensored. Pass "
+            "event= again, or event=None to settle it.",
+            InputWarning,
+        )
     return replace(
         call,
         formula=formula,

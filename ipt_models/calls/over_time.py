@@ -6,6 +6,7 @@ from math import prod
 
 import numpy as np
 
+from ..blocks.block import Cell
 from ..data.dataset import Dataset
 from ..data.formula import Factor, Formula
 from ..data.layout import BY, Input, SampleLayout
@@ -76,18 +77,19 @@ class OverTime(Plan):
                     f"The terms of {name} leave out {earlier.name}, so it is assumed not to "
                     "depend on it."
                 )
-        if REGRESSORS in dataset.inputs:
-            fixed = {*self.terms[0].labels, *dataset.inputs[BY].formula.labels}
-            later = {label for formula in self.terms[1:] for label in formula.labels} - fixed
-            if affected := [c for c in dataset.inputs[REGRESSORS].formula.labels if c in later]:
+        fixed = {*self.terms[0].labels, *dataset.inputs[BY].formula.labels}
+        later = {label for formula in self.terms[1:] for label in formula.labels} - fixed
+        model = dataset.inputs[REGRESSORS].formula if REGRESSORS in dataset.inputs else None
+        for part, used in (("model", model), ("domain", dataset.layout.samples[0].domain)):
+            if used is not None and (affected := [c for c in used.labels if c in later]):
                 dataset.notes.warn(
-                    f"The model holds {listing(affected)}, first balanced after {names[0]}. "
-                    "Adjusting for what a treatment may have changed biases its effect. Leave it "
+                    f"The {part} holds {listing(affected)}, first balanced after {names[0]}. "
+                    "Conditioning on what a treatment may have changed biases its effect. Leave it "
                     f"out, or add it to the terms of {names[0]} if it was fixed by then."
                 )
 
     def after_learning(self, dataset: Dataset, kinds: Kinds) -> None:
-        self.levels = dataset.designs[BY].levels
+        self.levels, self.notes = dataset.designs[BY].levels, dataset.notes
         for name, levels in self.levels.items():
             check_levels(name, levels, dataset.used, "")
         if prod(map(len, self.levels.values())) > 2**50:
@@ -99,6 +101,7 @@ class OverTime(Plan):
         for cell in whole.cells:
             reached = cell.pattern if self.dropout and not cell.complete else last
             histories[cell] = tuple(map(int, np.unravel_index(cell.level, counts)))[: reached + 1]
+        self._warn_of_impossible_turns(whole, histories)
         self.labels = {
             "Treatments": listing(self.levels, 4, str),
             "Histories": str(
@@ -112,10 +115,37 @@ class OverTime(Plan):
         ]
         return in_sequence(replace(whole, advice=ADVICE), decisions, histories, self.stabilize)
 
+    def _warn_of_impossible_turns(
+        self, whole: Step, histories: Mapping[Cell, tuple[int, ...]]
+    ) -> None:
+        """A tilt would fail on them, but only if its terms hold the treatment before."""
+        names = list(self.levels)
+        for step in range(1, len(names)):
+            if not set(self.treatments[step - 1].labels).isdisjoint(self.terms[step].labels):
+                continue
+            pair = names[step - 1 : step + 1]
+            counts = np.zeros([len(self.levels[name]) for name in pair])
+            for cell, history in histories.items():
+                if len(history) > step:
+                    counts[history[step - 1 : step + 1]] += whole.cells[cell].rows
+            expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+            for turn in np.argwhere((counts == 0) & (expected > 10))[:1]:
+                was, is_ = (
+                    f"{n} = {shown(self.levels[n][j])}" for n, j in zip(pair, turn, strict=True)
+                )
+                self.notes.warn(f"No row with {was} has {is_}. {ADVICE}")
+
 
 def _arms(name: str, levels: Mapping[str, list[object]]) -> list[Arm]:
     own = [shown(level) for level in levels[name]]
-    titles = ["control", "treated"] if levels[name] == [0, 1] else own
+    titles = (
+        ["control", "treated"]
+        if levels[name] == [0, 1]
+        else [
+            text if isinstance(level, str) else f"level {text}"
+            for level, text in zip(levels[name], own, strict=True)
+        ]
+    )
     return [
         Arm(title, j, f"{name} = {level}")
         for j, (title, level) in enumerate(zip(titles, own, strict=True))

@@ -22,7 +22,7 @@ def read_replicates(dataset: Dataset, keywords: Mapping[str, Any], notes: Notes)
         )
     if len(dataset.samples) > 1 or not dataset.source.in_memory:
         raise DataError("Replicate weights need one sample, in memory.")
-    sample, given = dataset.samples[0].copy(), _columns(keywords["weights"])
+    sample, given = dataset.samples[0].copy(), replicate_columns(keywords["weights"])
     labels = [sample.column(f"replicate {name}", column) for name, column in given.items()]
     part, layout = Part(0, sample.frame), dataset.layout
     used, weighted, own = layout.used(part), layout.weighted(part), layout.samples[0].weights
@@ -64,7 +64,7 @@ def read_replicates(dataset: Dataset, keywords: Mapping[str, Any], notes: Notes)
     )
 
 
-def _columns(given: Any) -> dict[str, Any]:
+def replicate_columns(given: Any) -> dict[str, Any]:
     if isinstance(given, pd.DataFrame):
         pairs = [(str(name), column) for name, column in given.items()]
     elif isinstance(given, str) or not np.iterable(given):

@@ -1,4 +1,4 @@
-"""Checks that several fits are of one table and one design, and finds each one's rows in it."""
+"""Pairs the rows of several fits of one table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..blocks.block import Array, Frame
-from ..blocks.sums import label_codes
+from ..data.columns import clean, factorize
 from ..data.frames import is_dask
-from ..data.labels import STRATUM
-from ..errors import DataError, listing
+from ..data.samples import Sample
+from ..errors import DataError
 from ..estimation.fit import Fit
-from ..estimation.members import ByRow
+from ..notes import Notes
+
+MOST_COMPARED = 5
 
 
 @dataclass(frozen=True)
@@ -24,90 +26,86 @@ class Titled:
     frames: Mapping[str, Frame]
 
     @property
-    def tables(self) -> list[Frame]:
-        """Before any rows were set aside."""
-        samples = self.fit.estimator.dataset.samples
-        return [sample.frame if sample.whole is None else sample.whole for sample in samples]
+    def samples(self) -> list[Sample]:
+        return self.fit.estimator.dataset.samples
 
     @property
-    def columns(self) -> set[object]:
-        return self.fit.estimator.dataset.columns
+    def tables(self) -> list[Frame]:
+        """Before any rows were set aside."""
+        return [sample.frame if sample.whole is None else sample.whole for sample in self.samples]
 
-    def positions(self, number: int) -> Array:
-        """Of a sample's rows, in its table."""
-        sample = self.fit.estimator.dataset.samples[number]
-        return np.arange(len(sample.frame)) if sample.kept is None else sample.kept
+    @property
+    def unit(self) -> object:
+        """What identifies the units, if it has a row for each unit of a panel."""
+        return self.samples[0].unit[1]
 
+    def pair(self, other: "Titled") -> str:
+        return f"{self.title!r} and {other.title!r}"
 
-def places_in(base: Titled, other: Titled) -> ByRow | None:
-    """Where each of the other's rows stands among the base's, or None on Dask, where they agree."""
-    pair = f"{base.title!r} and {other.title!r}"
-    _check_options(pair, base.fit, other.fit)
-    if (
-        len(base.tables) != len(other.tables)
-        or base.fit.rows.source.in_memory != other.fit.rows.source.in_memory
-    ):
-        raise DataError(f"joint() needs fits on the same rows, and {pair} are of different data.")
-    if not base.fit.rows.source.in_memory:
-        _check_lazy(pair, base, other)
-        return None
-    places = []
-    for number, (table, own) in enumerate(zip(base.tables, other.tables, strict=True)):
-        among_base = np.full(len(table), -1)
-        among_base[base.positions(number)] = np.arange(len(base.positions(number)))
-        order = _order(pair, table, own, base.columns | other.columns)
-        places.append(among_base[order][other.positions(number)])
-    _check_units(pair, base.fit, other.fit, places)
-    return places
+    def used(self, rows: list[Array]) -> list[Array]:
+        """Of something that each row of each sample has, that of the rows in use."""
+        blocks = self.fit.rows.blocks("joint()")
+        return [
+            np.concatenate([own[b.positions] for b in blocks if b.sample == n])
+            for n, own in enumerate(rows)
+        ]
 
 
-def _check_options(pair: str, first: Fit, second: Fit) -> None:
-    advice = "Fit them with the same cov_type and cov_kwds."
-    if first.options.cov_type != second.options.cov_type:
+def check_tables(first: Titled, other: Titled) -> None:
+    sources = [each.fit.rows.source for each in (first, other)]
+    if len(first.tables) != len(other.tables) or sources[0].in_memory != sources[1].in_memory:
         raise DataError(
-            f"{pair} have {first.options.cov_type} and {second.options.cov_type} errors. {advice}"
+            f"joint() needs fits on the same rows, and {first.pair(other)} are of different data."
         )
-    if first.options.use_t != second.options.use_t and not first.options.covariance.gives_df:
-        raise DataError(f"Only one of {pair} has use_t=True. Give both the same.")
-    a, b = first.dependence, second.dependence
-    sizes = [None if each.populations is None else sorted(each.populations) for each in (a, b)]
-    agree = {
-        "groups": len(a.clusters) == len(b.clusters),
-        "use_correction": a.correction == b.correction,
-        "lonely": a.lonely == b.lonely,
-        "fpc": sizes[0] == sizes[1] or (None not in sizes and set(sizes[1]) <= set(sizes[0])),  # type: ignore[arg-type]
-        "mse": bool(first.options.cov_kwds.get("mse")) == bool(second.options.cov_kwds.get("mse")),
-    }
-    if a.replicates and b.replicates:
-        agree["weights"] = list(a.replicates.names) == list(b.replicates.names)
-        agree["scale"] = np.array_equal(a.replicates.scales, b.replicates.scales)
-        agree["df"] = a.replicates.df == b.replicates.df
-    if differing := [key for key, same in agree.items() if not same]:
-        raise DataError(f"{pair} differ in {listing(differing)}. {advice}")
+    if (first.unit is None) != (other.unit is None) and not first.fit.dependence.clusters:
+        raise DataError(
+            f"Only one of {first.pair(other)} has a row for each unit of a panel. Cluster both by "
+            "unit."
+        )
+    if not sources[0].in_memory:
+        _check_lazy(first.pair(other), first, other)
 
 
-def _order(pair: str, table: pd.DataFrame, own: pd.DataFrame, used: set[object]) -> Array:
+def rows_in(reference: Titled, own: Titled, by_unit: bool, notes: Notes) -> list[Array]:
+    """For each sample, where its rows stand in the reference's table. `by_unit`, a unit stands at
+    its first row, whichever of its rows the fit took."""
+    found = []
+    for table, its, sample in zip(reference.tables, own.tables, own.samples, strict=True):
+        order = (
+            np.arange(len(table)) if own is reference else _order(reference, own, table, its, notes)
+        )
+        if by_unit:
+            whole = Sample("data", table).copy()
+            label = whole.column("unit", reference.unit)
+            codes = factorize(clean(whole.frame[label]).values)[0]
+            _, firsts, codes = np.unique(codes, return_index=True, return_inverse=True)
+            order = firsts[codes[order]]
+        found.append(order if sample.kept is None else order[sample.kept])
+    return found
+
+
+def _order(
+    reference: Titled, other: Titled, table: pd.DataFrame, own: pd.DataFrame, notes: Notes
+) -> Array:
     """The position in `table` of each row of `own`."""
-    order = np.arange(len(table))
+    order, pair = np.arange(len(table)), reference.pair(other)
     if not own.index.equals(table.index):
         alike = len(own) == len(table) and own.index.is_unique and table.index.is_unique
         if not alike or (order := table.index.get_indexer(own.index)).min() < 0:
+            how = (
+                f"{len(table):,} and {len(own):,} rows"
+                if len(own) != len(table)
+                else "different indexes"
+            )
             raise DataError(
-                f"joint() needs fits on the same rows, but the tables of {pair} have "
-                + (
-                    f"{len(table):,} and {len(own):,}"
-                    if len(own) != len(table)
-                    else "different indexes"
-                )
-                + ". Give both the whole table, and pick subgroups with domain=."
+                f"joint() needs fits of one table, but those of {pair} have {how}. Give both the "
+                "whole table, and pick subgroups with subset=."
             )
     # An index proves little, as any two tables of one length may have the default.
+    used = reference.fit.estimator.dataset.columns | other.fit.estimator.dataset.columns
+    shared = [c for c in own.columns if c in table.columns and c not in other.samples[0].added]
     verdicts = []
-    for label in (
-        c
-        for c in own.columns.unique()
-        if c in used and c in table.columns and not str(c).startswith("<")
-    ):
+    for label in [c for c in shared if c in used] or shared[:MOST_COMPARED]:
         first, second = (
             pd.util.hash_pandas_object(each, index=False).to_numpy()
             for each in (table[label].take(order), own[label])
@@ -124,40 +122,12 @@ def _order(pair: str, table: pd.DataFrame, own: pd.DataFrame, used: set[object])
             f"joint() needs fits on the same rows, but the tables of {pair} agree in no column in "
             "use."
         )
+    if not verdicts and table.index.equals(pd.RangeIndex(len(table))):
+        notes.warn(
+            f"The tables of {pair} share no column, so their rows are taken to be the same only "
+            "from their order. Fit both on one table to settle it."
+        )
     return order
-
-
-def _labels(fit: Fit, key: str | None, places: ByRow | None = None) -> pd.Series:
-    """Each row's label, by its place; or just its sample, if there are no such labels."""
-    blocks = fit.rows.blocks("joint()")
-    where = [
-        2 * (b.positions if places is None else places[b.sample][b.positions]) + b.sample
-        for b in blocks
-    ]
-    labels = [np.full(len(b), b.sample) if key is None else b[key] for b in blocks]
-    return pd.Series(np.concatenate(labels), np.concatenate(where))
-
-
-def _check_units(pair: str, base: Fit, other: Fit, places: ByRow) -> None:
-    if not _labels(other, None, places).index.isin(_labels(base, None).index).all():
-        raise DataError(
-            f"joint() needs one fit whose rows hold all the others', but {pair} each use rows that "
-            "the other leaves out. To compare subgroups, fit each with domain=."
-        )
-    panels = [fit.estimator.dataset.samples[0].unit[0] is not None for fit in (base, other)]
-    if panels[0] != panels[1] and not base.dependence.clusters:
-        raise DataError(
-            f"Only one of {pair} has a row for each unit of a panel. Cluster both by unit."
-        )
-    keys = [(key, key) for key in base.dependence.clusters] + [
-        (base.dependence.stratum, other.dependence.stratum)
-    ]
-    for key, own_key in keys:
-        own = _labels(other, own_key, places)
-        both = [own.to_numpy(), _labels(base, key).loc[own.index].to_numpy()]
-        if len({len(label_codes(each)[1]) for each in (both, both[:1], both[1:])}) > 1:
-            kind = "strata" if STRATUM in (key, own_key) else "clusters"
-            raise DataError(f"{pair} have different {kind}. Fit them with the same cov_kwds.")
 
 
 def _check_lazy(pair: str, base: Titled, other: Titled) -> None:

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..blocks.block import Array
+from ..blocks.block import Array, Label, Part
+from ..data.columns import numbers
 from ..data.labels import argument_of
 from ..data.levels import shown
 from ..diagnostics.cohorts import thin_cohorts
@@ -34,6 +35,7 @@ from .dependence import given_labels
 from .long_panel import LongPanel
 from .model import MomentModel
 from .questions import QUESTIONS
+from .replicates import replicate_columns
 
 
 @dataclass(kw_only=True)
@@ -44,6 +46,8 @@ class Staggered(Estimator):
     cells: pd.DataFrame
     contrasts: Sequence[Contrast]
     weights: Sequence[Estimator]
+    # The long table's column of sampling weights.
+    weight: Label
 
 
 class EventStudyModel(MomentModel):
@@ -64,8 +68,11 @@ class EventStudyModel(MomentModel):
         return model
 
     def _solve(self, options: FitOptions) -> Results:
-        model, base = self._fitted(options, notes := Notes())
-        study = model.estimator
+        model, base = self._fitted(
+            _with_replicates_of_units(self.estimator.panel, self.estimator.weight, options),
+            notes := Notes(),
+        )
+        study, base = model.estimator, replace(base, options=options)
         _refuse_labels_that_change(study, options)
         members = [*_effects(study, options), _shares(study, base)]
         model._warn_of_idle_options(replace(members[0].fit, dependence=base.dependence), notes)
@@ -77,13 +84,15 @@ class EventStudyModel(MomentModel):
             start: shown(study.panel.cohorts[start]) if np.isfinite(start) else ""
             for start in np.unique(study.panel.starts).tolist()
         }
-        for doubt in thin_cohorts(joint, study.panel.starts, starts, study.cells):
+        for doubt in (doubts := thin_cohorts(joint, study.panel.starts, starts, study.cells)):
             notes.warn(doubt, InferenceWarning)
         title = f"Event Study: {study.weights[0].weighting.method.title}"
         if self.kind is not None:
             joint = aggregated(joint, self.kind, study.cells)
             model = model._aggregate(self.kind, joint.names)
-        figures = EventFigures(joint, {"cells": study.cells, "kind": self.kind})
+        figures = EventFigures(
+            joint, {"cells": study.cells, "kind": self.kind, "thin": bool(doubts)}
+        )
         return EventStudyResults(model, Estimates.of_joint(joint, title, notes), figures)
 
 
@@ -97,6 +106,30 @@ def _refuse_labels_that_change(study: Staggered, options: FitOptions) -> None:
                     f"{argument} changes within {study.panel.named(changing)}. Each unit is one "
                     "observation, so clusters and strata must hold whole units."
                 )
+
+
+def _with_replicates_of_units(panel: LongPanel, weight: Label, options: FitOptions) -> FitOptions:
+    """Each unit's mean of each replicate weight, as it has the mean of its sampling weights."""
+    if options.cov_kwds.get("weights") is None:
+        return options
+    sample, present = panel.sample.copy(), panel.rows >= 0
+    used = np.isin(np.arange(len(sample.frame)), panel.rows)
+
+    def read(label: Label) -> Array:
+        return np.ones(len(used)) if label is None else numbers(Part(0, sample.frame), label, used)
+
+    own, means = read(weight), {}
+    for name, column in replicate_columns(options.cov_kwds["weights"]).items():
+        values = read(sample.column(f"replicate {name}", column))
+        means[name] = panel.means(values)
+        misses = values[panel.rows] - own[panel.rows] * means[name] / panel.means(own)
+        # Published weights are rounded.
+        if np.abs(misses[present]).sum() > 0.01 * own[used].sum():
+            raise DataError(
+                f"The replicate weight {name!r} must be the sampling weight times one factor for "
+                "each unit, as a unit's periods are not sampled apart."
+            )
+    return replace(options, cov_kwds={**options.cov_kwds, "weights": list(means.values())})
 
 
 def _effects(study: Staggered, options: FitOptions) -> list[Member]:

@@ -2,6 +2,7 @@
 
 import ast
 import io
+import re
 import tokenize
 from functools import reduce
 from numbers import Real
@@ -16,7 +17,8 @@ from .formula import Factor
 
 
 def as_elementwise(expression: str) -> str:
-    """Read and, or, not, in, &, | and @ as `DataFrame.query` does."""
+    """Read and, or, not, in, &, |, @ and backticks as `DataFrame.query` does."""
+    expression = re.sub("`([^`]+)`", lambda found: f"Q({found[1]!r})", expression)
     words = {"&": "and", "|": "or", "@": ""}
     try:
         tokens = tokenize.generate_tokens(io.StringIO(expression.strip()).readline)

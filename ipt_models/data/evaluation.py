@@ -124,9 +124,11 @@ def _interpret(
         column.values.dtype.kind in "mMc" or holds_dates(pd.Series(column.values))
     ):
         kind = "datetime" if column.values.dtype.kind == "O" else column.values.dtype
+        advice = f"or write C({factor.name}) for a category each"
+        if factor.role == "outcome" and column.values.dtype.kind != "c":
+            advice = "as (end - start).dt.days does"
         raise DataError(
-            f"The term {factor.name!r} holds {kind} values. Convert it to real "
-            f"numbers, or write C({factor.name}) for a category each."
+            f"The term {factor.name!r} holds {kind} values. Convert it to real numbers, {advice}."
         )
     codes, distinct = factorize(column.values)
     if len(distinct) > MOST_LEVELS:

@@ -30,6 +30,8 @@ _FUNCTIONS = {
     "interaction": "C(a):C(b)",
     "cut": "pd.cut(x, edges), with pandas imported as pd",
     "offset": 'offset="x" beside the formula',
+    "Surv": 'the time alone before the ~, and event="status" beside the formula',
+    "strata": "C(x), as the Cox model has one baseline hazard; or fit each stratum by domain=",
     "cbind": "np.c_[a, b]",
     "c": "[a, b]",
     "TRUE": "True",

@@ -74,6 +74,8 @@ class Sample:
         return replace(self, frame=as_frame(self.frame), added=list(self.added))
 
     def no_column(self, label: Any, advice: str = "") -> DataError:
+        if not is_dask(self.frame) and label in self.frame.index.names:
+            advice = "It is in the index; call reset_index() first."
         near = suggestion(label, (name for name in self.frame.columns if name not in self.added))
         return DataError(f"There is no column {label!r} in {self.title}. {advice or near}".strip())
 

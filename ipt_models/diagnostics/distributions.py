@@ -17,9 +17,12 @@ from ..engine.dual import ONE
 from ..engine.roots import weighted_rows
 from ..engine.stage import RowFunction, Solutions
 from ..engine.system import System
-from ..errors import DataError, plural
+from ..errors import DataError, check_fraction, listing, plural
 from ..estimation.fit import Fit
+from ..inference.dependence import Covariance
+from ..moments.linear import OUTCOME
 from ..moments.quantile import bandwidth, tie_doubts, weighted_quantiles
+from ..moments.risk_sets import EVENT
 from ..moments.summaries import Means, Quantiles, Summary
 from ..notes import InferenceWarning, InputWarning, warn
 from ..weighting.balancing import in_domain, only_in, unity
@@ -42,9 +45,24 @@ def as_points(argument: str, given: Any) -> Array:
 
 
 def warn_if_pooled(fit: Fit) -> None:
-    if (pools := fit.estimator.pools) and "Domain" not in fit.estimator.labels:
+    """A domain that came as an array may have picked the treatments."""
+    pooled, dataset = fit.estimator.pooled, fit.estimator.dataset
+    domain = dataset.layout.samples[0].domain
+    picks = {*dataset.samples[0].added, *(label for each in pooled for label in each.labels)}
+    if pooled and (domain is None or picks.isdisjoint(domain.labels)):
         warn(
-            f"This pools all {pools}. For some of them alone, fit the model with domain=.",
+            f"This pools all values of {listing([each.name for each in pooled], 4, str)}. For some "
+            "of them alone, fit the model with domain=.",
+            InputWarning,
+        )
+
+
+def _warn_if_censored(fit: Fit, variable: Formula) -> None:
+    inputs = fit.estimator.dataset.inputs
+    if EVENT in inputs and (times := set(inputs[OUTCOME].formula.labels) & set(variable.labels)):
+        warn(
+            f"This takes the censored values of {listing(times)} as if they were events. See "
+            "survival(), survival_quantiles() and plot_survival().",
             InputWarning,
         )
 
@@ -89,6 +107,7 @@ class Distribution:
         )
         if target and not known:
             raise DataError(f"target=True needs {name!r} on every row, and a target made of rows.")
+        _warn_if_censored(fit, variable)
         if not factors:
             warn_if_pooled(fit)
         return cls(fit, name, rows, arms, target, known, levels)
@@ -145,7 +164,7 @@ class Distribution:
             )
         )
 
-    def cdf(self, points: Array, alpha: float = 0.05) -> pd.DataFrame:
+    def cdf(self, points: Array, alpha: float | None = None) -> pd.DataFrame:
         terms = self._terms(Means, lambda block: _values(block) <= points, len(points))
         system = self.fit.with_moment(self.rows, terms)
         ordered = system.params.reshape(-1, len(points))[:, np.argsort(points)]
@@ -156,7 +175,7 @@ class Distribution:
             warn(text, InferenceWarning)
         return self._table(system, pd.Index(points, name=self.name), alpha)
 
-    def quantiles(self, levels: Array, alpha: float = 0.05) -> pd.DataFrame:
+    def quantiles(self, levels: Array, alpha: float | None = None) -> pd.DataFrame:
         estimates, widths = [], []
         for side, weight in self.sides.items():
             values, weights = self.sample(weight)
@@ -188,14 +207,25 @@ class Distribution:
             terms.append(Term(in_domain(weighting.target), kind(read, slots, shape)))
         return terms
 
-    def _table(self, system: System, index: pd.Index, alpha: float) -> pd.DataFrame:
-        combinations = np.kron(list(self.contrasts.values()), np.eye(len(index)))
-        covariance = self.fit.covariance(system, combinations)
-        estimates, errors = combinations @ system.params, np.sqrt(covariance.matrix.diagonal())
+    def _table(self, system: System, index: pd.Index, alpha: float | None) -> pd.DataFrame:
+        contrasts = np.kron(list(self.contrasts.values()), np.eye(len(index)))
+        covariance = self.fit.covariance(system, contrasts)
+        estimates = contrasts @ system.params
+        return self._laid_out(estimates, covariance, index, alpha)
+
+    def _laid_out(
+        self, estimates: Array, covariance: Covariance, index: pd.Index, alpha: float | None
+    ) -> pd.DataFrame:
+        """With intervals if `alpha` is given, or if each has its own degrees of freedom."""
+        errors = np.where(np.isnan(estimates), np.nan, np.sqrt(covariance.matrix.diagonal()))
         columns = {"": estimates, "_se": errors}
-        if (df := covariance.df_each) is not None:
-            reach = stats.t.isf(alpha / 2, df) * errors
-            columns |= {"_df": df, "_lower": estimates - reach, "_upper": estimates + reach}
+        if covariance.df_each is not None:
+            columns["_df"], alpha = covariance.df_each, 0.05 if alpha is None else alpha
+        if alpha is not None:
+            df = self.fit.df(covariance)
+            tail = check_fraction("alpha", alpha) / 2
+            reach = stats.t.isf(tail, np.inf if df is None else df) * errors
+            columns |= {"_lower": estimates - reach, "_upper": estimates + reach}
         table = {
             name + suffix: values.reshape(-1, len(index))[number]
             for number, name in enumerate(self.contrasts)

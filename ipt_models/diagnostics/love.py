@@ -33,7 +33,9 @@ def plot_balance(
     shown = {term: readable(term, names) for term in terms}
     if table.empty:
         raise DataError("There are no balance terms to plot.")
+    words = {"before": "unweighted", "after": "weighted"}
     if "step" in table.index.names:
+        words = {when: f"{when} its step" for when in words}
         # A term that is constant in a step has nothing to show.
         varies = table.variance_ratio_before.notna() | (table.std_diff_before.abs() > 1e-9)
         table = table[varies] if varies.any() else table
@@ -80,7 +82,7 @@ def plot_balance(
                 color=colour,
                 mfc=face,
                 ms=font / 2,
-                gid=f"{arm}, {'un' * (when == 'before')}weighted",
+                gid=f"{arm}, {words[when]}",
             )
     ax.axvline(0, color="black", lw=0.8, zorder=1)
     for limit in [-threshold, threshold] if threshold else []:

@@ -1,10 +1,9 @@
-"""Each arm's weighted survival curve and restricted mean, as tables and as a plot."""
+"""Each arm's weighted survival curve, with its area and its quantiles."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..blocks.block import Array
 from ..blocks.rows import Rows
@@ -20,10 +19,6 @@ from ..moments.risk_sets import EVENT
 from ..notes import InferenceWarning, warn
 from .distributions import Distribution, as_points, warn_if_pooled
 from .reliability import FEWEST_UNITS
-from .style import finish, plain_text, prepared_axes, styles
-
-# A band is computed at this many times, or fewer if the rows are many.
-MOST_POINTS, FEWEST_POINTS = 150, 25
 
 
 def as_times(given: Any) -> Array:
@@ -49,8 +44,10 @@ class Survival(Distribution):
             fit, designs[OUTCOME].names[0], fit.rows, list(fit.estimator.problem.arms), False, False
         )
 
-    def _system(self, times: Array, area: bool) -> System:
-        condition = Survivals(times, area, self.slots, len(self.arms))
+    def system(self, times: Array, area: bool) -> System:
+        """`times` may have a row for each arm."""
+        points = np.broadcast_to(times, (len(self.arms), times.shape[-1]))
+        condition = Survivals(points, area, self.slots)
         term = Term(self.fit.estimator.weighting.model_weight, condition)
         equations = FinalEquations([term], self.rows, self.fit.system.solutions)
         params = equations.solve(self.fit.options.settings)
@@ -63,61 +60,57 @@ class Survival(Distribution):
             for weight in self.sides.values()
         ]
 
-    def _followed(self) -> dict[str, tuple[Array, Array]]:
+    def followed(self) -> dict[str, tuple[Array, Array]]:
         """Each arm's times and weights, of the rows that have any weight."""
         found = {name: self.sample(weight, key=OUTCOME) for name, weight in self.sides.items()}
         return {name: (times[own != 0], own[own != 0]) for name, (times, own) in found.items()}
 
-    def table(self, times: Array, area: bool, alpha: float) -> pd.DataFrame:
-        system = self._system(times, area)
+    def table(self, times: Array, area: bool, alpha: float | None) -> pd.DataFrame:
+        system = self.system(times, area)
         curves = system.terms[0].condition.curves  # type: ignore[attr-defined]
-        for (arm, followed), curve in zip(self._followed().items(), curves, strict=True):
+        for (arm, followed), curve in zip(self.followed().items(), curves, strict=True):
             for doubt in _doubts(arm, curve, *followed, times, area):
                 warn(doubt, InferenceWarning)
         return self._table(system, pd.Index(times, name=self.name), alpha)
 
-    def plot(self, alpha: float, at_risk: bool, ax: Any) -> Any:
-        followed, curves = self._followed(), self.curves(self.rows, self.fit.system.solutions)
-        every = np.unique(np.concatenate([curve.times[1:] for curve in curves]))
-        count = int(np.clip(1e7 / self.fit.estimator.problem.n_rows, FEWEST_POINTS, MOST_POINTS))
-        # Even in time, so that the sparse steps of the tail each get their own band.
-        wanted = np.linspace(every[0], every[-1], count) if len(every) > count else every
-        grid = np.unique(np.r_[0, every[np.searchsorted(every, wanted, side="right") - 1]])
-        system = self._system(grid, area=False)
-        covariance = self.fit.covariance(system)
-        df = self.fit.df(covariance)
-        reach = stats.t.isf(alpha / 2, np.inf if df is None else df) * np.sqrt(
-            covariance.matrix.diagonal()
-        )
-        bands = _within_zero_and_one(system.params, reach).reshape(2, len(curves), -1)
+    def times_at(self, levels: Array, alpha: float | None) -> pd.DataFrame:
+        """The error of the curve's height becomes one of time through the curve's mean slope over
+        its own 95% interval."""
+        curves = self.curves(self.rows, self.fit.system.solutions)
+        times = np.array([curve.first_below(1 - levels) for curve in curves])
+        system = self.system(np.nan_to_num(times), area=False)
+        reach = 1.96 * np.sqrt(self.fit.covariance(system).matrix.diagonal()).reshape(times.shape)
+        rates = np.zeros(times.shape)
+        for j, (arm, (followed, weights)) in enumerate(self.followed().items()):
+            with np.errstate(all="ignore"):
+                rates[j] = np.nan_to_num(curves[j].time_for_a_fall(1 - levels, reach[j]))
+            doubts = _doubts(arm, curves[j], followed, weights, times[j][times[j] >= 0], False)
+            for doubt in doubts + _level_doubts(arm, curves[j], levels, reach[j], rates[j]):
+                warn(doubt, InferenceWarning)
+        contrasts = np.kron(list(self.contrasts.values()), np.eye(len(levels)))
+        unknown = np.abs(contrasts) @ np.isnan(times.ravel()) > 0
+        estimates = np.where(unknown, np.nan, contrasts @ np.nan_to_num(times.ravel()))
+        covariance = self.fit.covariance(system, contrasts * rates.ravel())
+        return self._laid_out(estimates, covariance, pd.Index(levels, name="level"), alpha)
 
-        ax = prepared_axes(ax, 4.0 + 0.2 * (1 + len(curves)) * at_risk)
-        for number, (arm, curve, (colour, _, line)) in enumerate(
-            zip(self.arms, curves, styles(), strict=False)
-        ):
-            end = followed[arm.name][0].max()
-            label = arm.detail or arm.name
-            ax.step(
-                np.r_[curve.times.clip(0), end],
-                np.r_[curve.heights, curve.heights[-1]],
-                where="post",
-                color=colour,
-                ls=line,
-                gid=label,
-            )
-            shown = np.flatnonzero(grid <= end)
-            ax.fill_between(
-                np.r_[grid[shown], end],
-                *bands[:, number, np.r_[shown, shown[-1]]],
-                step="post",
-                color=colour,
-                alpha=0.15,
-                lw=0,
-            )
-        ax.set(xlim=(0, 1.02 * max(times.max() for times, _ in followed.values())), ylim=(0, 1.02))
-        if at_risk:
-            _count_at_risk(ax, {arm.detail or arm.name: followed[arm.name][0] for arm in self.arms})
-        return finish(ax, self.name, f"Survival, with {100 * (1 - alpha):g}% pointwise bands")
+
+def _level_doubts(arm: str, curve: Curve, levels: Array, reach: Array, rates: Array) -> list[str]:
+    room = 1 - levels - curve.heights.min()
+    never = room < -1e-12
+    near_end = ~never & (room < reach)
+    steps = np.abs(np.diff(curve.heights, prepend=1))
+    coarse = steps[curve.last_step(curve.first_below(1 - levels))] > reach
+    reasons = {
+        "is never reached, so its time is NaN": never,
+        "is near the curve's end, so its time may be much later than its error suggests": near_end,
+        "lies in a step of tied times that is larger than the curve's interval, so its error "
+        "cannot be trusted": ~never & ~near_end & (coarse | (rates == 0)),
+    }
+    return [
+        f"On the {arm} curve, the level {listing(levels[which], show='{:g}'.format)} {reason}."
+        for reason, which in reasons.items()
+        if which.any()
+    ]
 
 
 def _doubts(
@@ -132,46 +125,20 @@ def _doubts(
             f"No {arm} row is followed beyond {followed.max():g}, so at {listed(beyond)} the "
             "curve's last value is only carried forward, and its error is too small."
         )
-    sizes = np.array([_effective_size(weights[followed >= time]) for time in times])
+    sizes = effective_at_risk(followed, weights, times)
     # The area hardly depends on the curve's last stretch.
     if (thin := (sizes < FEWEST_UNITS - 1e-9) & ~beyond & (not area)).any():
         found.append(
             f"At {listed(thin)}, the effective number of {arm} rows at risk is under "
             f"{FEWEST_UNITS}, so the errors there cannot be trusted."
         )
-    heights = curve.heights[: curve.last_step(times).max() + 1]
+    heights = curve.heights[: curve.last_step(times).max(initial=0) + 1]
     if heights.min() < -1e-9 or heights.max() > 1 + 1e-9:
         found.append(f'Negative weights take the {arm} curve out of [0, 1]. Use method="ipt".')
     return found
 
 
-def _effective_size(weights: Array) -> float:
-    return weights.sum() ** 2 / (weights @ weights) if len(weights) else 0.0
-
-
-@np.errstate(all="ignore")
-def _within_zero_and_one(heights: Array, reach: Array) -> Array:
-    """The interval, formed on the scale log(−log)."""
-    inside, power = (heights > 0) & (heights < 1), np.exp(-reach / (heights * np.log(heights)))
-    return np.where(inside, [heights**power, heights ** (1 / power)], heights)
-
-
-def _count_at_risk(ax: Any, followed: dict[str, Array]) -> None:
-    """A table of the rows still followed, beneath the axis."""
-    ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
-    place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points", "fontsize": 8}
-    ax.annotate("Rows at risk", (0, 0), (-22, -34), ha="right", weight="bold", **place)
-    for number, ((name, times), (colour, _, _)) in enumerate(
-        zip(followed.items(), styles(), strict=False)
-    ):
-        drop = -46 - 12 * number
-        ax.annotate(plain_text(name), (0, 0), (-22, drop), ha="right", color=colour, **place)
-        for tick in ticks:
-            ax.annotate(
-                f"{(times >= tick).sum():,}",
-                (tick, 0),
-                (0, drop),
-                ha="center",
-                color=colour,
-                **place,
-            )
+def effective_at_risk(followed: Array, weights: Array, times: Array) -> Array:
+    order = np.argsort(-followed)
+    sizes = np.r_[0, weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum()]
+    return sizes[np.searchsorted(-followed[order], -times, side="right")]

@@ -1,5 +1,6 @@
 """Weights and a moment on a data set: all that a fit needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,9 +40,9 @@ class Estimator:
     passes: int = 0
     # The population's size if it is known, or why it is in doubt.
     size: float | str | None = None
-    # A continuous treatment; and the treatments that a single arm pools, if it does.
+    # A continuous treatment; and the treatments whose levels a single arm pools, if it does.
     dose: Factor | None = None
-    pools: str = ""
+    pooled: Sequence[Factor] = ()
     # From an earlier fit of the same weights on the same rows.
     settled: Settled | None = None
 

@@ -68,7 +68,7 @@ def _continuous(call: Call) -> Estimator:
             error.arm,
         ) from None
     estimator.rows = estimator.rows.map(lambda block: terms.with_goals(block, basis))
-    estimator.dose, estimator.pools = dose, "doses"
+    estimator.dose, estimator.pooled = dose, [dose]
     estimator.labels.pop("Link")
     return estimator
 
@@ -94,7 +94,8 @@ def dose_response(
     balance : str
         A right-hand formula of the confounders.
     treatment : column
-        The dose. By default it is the first right-hand term, or the variable of a spline.
+        The dose. By default it is the first right-hand term, or its variable if that is in a spline
+        or in several terms.
     powers : int
         How many powers of the dose to make uncorrelated with the terms. One protects a straight
         line from confounding; a curve needs as many as its degree.

@@ -4,22 +4,23 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
-from ..blocks.block import Label
+from ..blocks.block import Label, Part
 from ..calls.arguments import OF_THE_MODEL, ColumnLike, Options, TableLike
 from ..calls.assembly import Comparison, assemble
 from ..calls.call import Call
-from ..calls.cells import find_contrasts, table_of_cells, weights_of
+from ..calls.cells import Contrast, find_contrasts, table_of_cells, weights_of
 from ..calls.long_panel import LongPanel, read_panel
 from ..calls.questions import Question
 from ..calls.reader import Reader
 from ..calls.staggered import EventStudyModel, Staggered
-from ..data.columns import clean
+from ..data.columns import numbers, present
 from ..data.frames import is_dask
 from ..errors import DataError, check_choice
 from ..estimation.estimator import Estimator
 from ..moments.linear import OUTCOME
-from ..notes import gathered_notes
+from ..notes import Notes, gathered_notes
 from ..weighting.methods import Tilting
 from ..weighting.problem import Arm, Target
 
@@ -44,6 +45,8 @@ def _staggered(call: Call) -> Estimator:
             [*(label for each in terms for label in each.labels), *filter(None, [weights])]
         )
     )
+    if call["missing"] == "drop":
+        _drop_unknown(panel, [label for each in terms for label in each.needs], long.notes)
     fixed = not any(panel.varying(label).any() for label in columns)
     contrasts = find_contrasts(panel, controls == "not_yet", base == "universal", fixed, long.notes)
     of_cell = replace(
@@ -51,14 +54,7 @@ def _staggered(call: Call) -> Estimator:
     )
     estimators = [weights_of(contrast, panel, of_cell, columns) for contrast in contrasts]
 
-    warned = {text: kind for each in estimators for text, kind in each.dataset.notes.warned.items()}
-    notes = {
-        name: each.dataset.notes
-        for c, each in zip(contrasts, estimators, strict=True)
-        for name in c.cells
-    }
-    for text, named in gathered_notes(notes).items():
-        long.notes.warn(named, warned[text]) if text in warned else long.notes.add(named)
+    _pass_on(contrasts, estimators, long.notes)
     if not fixed:
         long.notes.add(
             "Covariates or weights change over time, and each cell takes those of its earlier "
@@ -73,7 +69,28 @@ def _staggered(call: Call) -> Estimator:
         cells=table_of_cells(panel, contrasts),
         contrasts=contrasts,
         weights=estimators,
+        weight=weights,
     )
+
+
+def _drop_unknown(panel: LongPanel, needs: list[Label], notes: Notes) -> None:
+    """Units that are in no cell must not count toward their cohort's share."""
+    known = present(Part(0, panel.sample.frame), needs)
+    if known is not None and (unknown := panel.means(known) == 0).any():
+        notes.add(f"Dropped, for gaps in their covariates in every period: {panel.named(unknown)}.")
+        panel.only(~unknown)
+
+
+def _pass_on(contrasts: list[Contrast], estimators: list[Estimator], notes: Notes) -> None:
+    """The cells' notes, each once, with the cells that it concerns."""
+    own = {
+        name: each.dataset.notes
+        for contrast, each in zip(contrasts, estimators, strict=True)
+        for name in contrast.cells
+    }
+    warned = {text: kind for each in own.values() for text, kind in each.warned.items()}
+    for text, named in gathered_notes(own).items():
+        notes.warn(named, warned[text]) if text in warned else notes.add(named)
 
 
 def _reader_of_outcome(call: Call) -> Reader:
@@ -104,11 +121,10 @@ def _all_units(long: Reader, panel: LongPanel, weights: Label) -> Estimator:
     sample = long.samples[0] = panel.sample.copy()
     sample.unit = (panel.unit, long.call["unit"])
     sample.keep(panel.first, as_subset=False)
+    sample.frame = sample.frame.set_axis(pd.Index(sample.frame[panel.unit]))
     if weights is not None:
-        values, present = clean(panel.sample.frame[weights]).values, panel.rows >= 0
-        means = np.where(present, values[panel.rows], 0).sum(axis=0, dtype=float) / present.sum(
-            axis=0
-        )
+        used = np.isin(np.arange(len(panel.sample.frame)), panel.rows)
+        means = panel.means(numbers(Part(0, panel.sample.frame), weights, used))
         weights = sample.add("<weights of units>", means)
     call = replace(
         long.call, formula="~ 1", arguments={"balance": "1", "weights": weights}, labels=[]

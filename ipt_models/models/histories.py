@@ -26,7 +26,7 @@ def _over_time(call: Call) -> Estimator:
         )
     reader = Reader(call)
     add_one_sample_model(reader)
-    reader.plan = OverTime(
+    reader.plan = plan = OverTime(
         [reader.factor(0, "treatments", name) for name in given],
         [reader.terms(f"treatments[{name!r}]", text, [0]) for name, text in given.items()],
         check_flag("stabilize", call["stabilize"]),
@@ -36,14 +36,15 @@ def _over_time(call: Call) -> Estimator:
     try:
         reader.read()
     except DataError as error:
-        if call["missing"] == "dropout" or "have gaps" not in str(error):
+        if "have gaps" not in str(error):
             raise
-        raise DataError(
-            f'{error} If they are from rows that left the study, pass missing="dropout".'
-        ) from None
+        advice = 'If they are from rows that left the study, pass missing="dropout".'
+        if call["missing"] == "dropout":
+            advice = "A row can drop out only after the first treatment and its terms are known."
+        raise DataError(f"{error} {advice}") from None
     warn_if_outcome_is_balanced(reader)
     estimator = assemble(reader, Comparison(["all"], [COMPLETE], Target(), {"Estimand": "MSM"}))
-    estimator.pools = "treatment histories"
+    estimator.pooled = plan.treatments
     return estimator
 
 

@@ -4,22 +4,20 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..blocks.block import Array
 from ..calls.model import MomentModel
-from ..calls.same_rows import Titled, places_in
+from ..diagnostics.reliability import NOTABLE_WIDENING
 from ..errors import DataError, listing
 from ..estimation.fit import Fit
 from ..estimation.joint import Joint
-from ..estimation.members import Member
 from ..estimation.options import FitOptions
-from ..notes import Notes
+from ..notes import InferenceWarning, Notes
 from ..results.estimates import Estimates
 from ..results.joint import JointResults
 from ..results.joint_figures import JointFigures
 from ..results.statsmodels_wrapper import Results
 from ..results.summary import VARIANCE_NOTES, Description
+from .stacking import stacked, widest
 
 
 class JointModel(MomentModel):
@@ -37,7 +35,7 @@ class JointModel(MomentModel):
 
     @property
     def _frames(self) -> Mapping[str, Any]:
-        return _widest(self._parts())[1].model._frames
+        return self._parts()[widest(self._parts())].model._frames
 
     @property
     def _can_be_saved_whole(self) -> bool:
@@ -54,7 +52,7 @@ class JointModel(MomentModel):
         return joint({title: part.model._solve(options) for title, part in self._parts().items()})
 
     def _solved_again(self, options: FitOptions) -> Joint:
-        return _stacked(self._parts())
+        return stacked(self._parts(), Notes())
 
     def without_data(self, rows: int) -> Self:
         bare = super().without_data(rows)
@@ -62,40 +60,26 @@ class JointModel(MomentModel):
         return bare
 
 
-def _as_joint(results: Results) -> Joint:
-    solved = results._figures.solved
-    return (
-        Joint.of(solved, [Member.of(solved)], solved.names) if isinstance(solved, Fit) else solved
-    )
-
-
-def _widest(parts: Mapping[str, Results]) -> tuple[str, Results]:
-    """Among equals, one with strata, as a fit to known totals has one stratum to centre it."""
-    return max(parts.items(), key=lambda item: (item[1].nobs, item[1]._estimates.strata))
-
-
-def _stacked(parts: Mapping[str, Results]) -> Joint:
-    joints = {title: _as_joint(results) for title, results in parts.items()}
-    titled = {
-        title: Titled(title, each.base, parts[title].model._frames)
-        for title, each in joints.items()
-    }
-    base, members = titled[_widest(parts)[0]], []
-    for title, each in joints.items():
-        places = None if title == base.title else places_in(base, titled[title])
-        members += [member.moved(places) for member in each.members]
-    edges = np.cumsum([len(each.stacked) for each in joints.values()])[:-1]
-
-    def report(estimates: Array) -> Array:
-        pieces = np.split(estimates, edges, axis=-1)
-        return np.concatenate(
-            [each.report(own) for each, own in zip(joints.values(), pieces, strict=True)], axis=-1
+def _warn_of_other_intervals(both: Results, parts: Mapping[str, Results], notes: Notes) -> None:
+    """A fit with only some of the clusters has fewer degrees of freedom alone."""
+    for title, own in parts.items():
+        widths = [
+            np.ptp(each, axis=1)
+            for each in (
+                both.conf_int().loc[[f"{title}:{name}" for name in own.params.index]].to_numpy(),
+                own.conf_int().to_numpy(),
+            )
+        ]
+        ratios = widths[0] / np.where(
+            widths[1] > 1e-9 * np.abs(own.params).max(), widths[1], np.nan
         )
-
-    names = [f"{title}:{name}" for title, each in joints.items() for name in each.names]
-    return Joint(
-        base.fit, members, names, report, block_diag(*(each.gradient for each in joints.values()))
-    )
+        if (narrowest := np.nanmin(np.r_[ratios, 1])) < 1 / NOTABLE_WIDENING:
+            notes.warn(
+                f"Intervals of {title!r} are up to {1 - narrowest:.0%} narrower here than in its "
+                "own results, as it has only some of the clusters. Tests that rest on it may "
+                "reject too often.",
+                InferenceWarning,
+            )
 
 
 def _label(results: Results) -> str:
@@ -111,12 +95,12 @@ def joint(results: Mapping[str, Results]) -> JointResults:
     ----------
     results : dict
         Titles, and results of this package from one table, with the same ``cov_type`` and
-        clusters. One of them must use every row that the others do.
+        clusters. They may be of different subsets.
 
     Returns
     -------
     Results
-        Their parameters are named ``title:name``. Each fit keeps its own standard errors.
+        Their parameters are named ``title:name``.
 
     Examples
     --------
@@ -140,23 +124,26 @@ def joint(results: Mapping[str, Results]) -> JointResults:
         if not len(each.params):
             raise DataError(f"{title!r} has no coefficients to join.")
     parts = {str(title): each._twin() for title, each in results.items()}
-    stacked = _stacked(parts)
-    if len(parts) < len(results) or len(set(stacked.names)) < len(stacked.names):
-        raise DataError("The titles must differ as text.")
     notes = Notes(
         f"{title}: {note}" for title, each in parts.items() for note in each._estimates.notes
     )
+    together = stacked(parts, notes)
+    if len(parts) < len(results) or len(set(together.names)) < len(together.names):
+        raise DataError("The titles must differ as text.")
     variances = dict.fromkeys(each._estimates.options.variance for each in parts.values())
     description = Description(
         [(f"Model {title}", _label(each)) for title, each in parts.items()],
-        [("No. Observations", str(stacked.base.estimator.problem.n_rows))],
+        [("No. Observations", str(together.base.estimator.problem.n_rows))],
         [
             f"Standard errors {', or '.join(VARIANCE_NOTES[each] for each in variances)}. Each "
             "fit's own summary has its other notes."
         ],
     )
-    return JointResults(
-        JointModel.of_parts(parts, stacked.names),
-        Estimates.of_joint(stacked, "Joint", notes),
-        JointFigures(stacked, {"description": description}),
+    both = JointResults(
+        JointModel.of_parts(parts, together.names),
+        Estimates.of_joint(together, "Joint", notes),
+        JointFigures(together, {"description": description}),
     )
+    _warn_of_other_intervals(both, parts, notes)
+    both._estimates.notes[:] = notes
+    return both

@@ -44,6 +44,19 @@ class Curve:
             return self.heights[last]
         return self.areas[last] + self.heights[last] * (points - self.times[last].clip(0))
 
+    def first_below(self, heights: Array) -> Array:
+        """The first time at which the curve is at or below each height, or NaN."""
+        lowest = np.minimum.accumulate(self.heights)
+        return np.r_[self.times.clip(0), np.nan][np.searchsorted(-lowest, -heights - 1e-12)]
+
+    def time_for_a_fall(self, heights: Array, reach: Array) -> Array:
+        """The time that the curve takes per unit of fall, within `reach` of each height."""
+        top, bottom = (
+            np.minimum(heights + reach, 1),
+            np.maximum(heights - reach, self.heights.min()),
+        )
+        return (self.first_below(bottom) - self.first_below(top)) / (top - bottom)
+
     def _own_steps(self, block: Block) -> tuple[Array, Array]:
         """Each row's last step, and whether that is its own event."""
         steps = self.step_of_slot[block[SLOT]]
@@ -78,7 +91,7 @@ class Curve:
 
 
 class Survivals(Summary):
-    """Each slot's curve at the `points`, or the `area` under it up to each.
+    """Each slot's curve at its row of `points`, or the `area` under it up to each.
 
     A row's moment is the infinitesimal jackknife's, from the curves that `near` found.
     """
@@ -86,27 +99,31 @@ class Survivals(Summary):
     linear, row_wise, rank = True, False, 1
     curves: list[Curve]
 
-    def __init__(self, points: Array, area: bool, slots: Mapping[Cell, int], count: int) -> None:
-        super().__init__(lambda block: block[OUTCOME], slots, (count, len(points)))
-        self.points, self.area, self.count = points, area, count
+    def __init__(self, points: Array, area: bool, slots: Mapping[Cell, int]) -> None:
+        super().__init__(lambda block: block[OUTCOME], slots, points.shape)
+        self.points, self.area = points, area
 
     def near(self, rows: Rows, params: Array) -> "Survivals":
         blocks, tuned = rows.blocks("A survival curve"), copy(self)
         tuned.curves = [
             Curve([block for block in blocks if self.slots[block.cell] == slot])
-            for slot in range(self.count)
+            for slot in range(len(self.points))
         ]
         return tuned
 
     def sums(self, rows: Rows, params: Array, jacobian: bool) -> Sums:
-        found = [curve.at(self.points, self.area) for curve in self.near(rows, params).curves]
+        curves = self.near(rows, params).curves
+        found = [curve.at(own, self.area) for curve, own in zip(curves, self.points, strict=True)]
         return Sums(np.concatenate(found) - params, np.ones(1), -self.to_user)
 
     def _residuals(self, block: Block, own: Array) -> Array:
-        curve = self.curves[self.slots[block.cell]]
-        return curve.weight * curve.derivatives(block, self.points, self.area)
+        curve = self.curves[slot := self.slots[block.cell]]
+        return curve.weight * curve.derivatives(block, self.points[slot], self.area)
 
     def row_slopes(self, block: Block, params: Array) -> RowSlopes:
-        curve, found = self.curves[self.slots[block.cell]], np.zeros((len(block), self.n_moments))
-        found[:, self._own(block)] = -curve.weight * curve.shares(block, self.points)
+        curve, found = (
+            self.curves[slot := self.slots[block.cell]],
+            np.zeros((len(block), self.n_moments)),
+        )
+        found[:, self._own(block)] = -curve.weight * curve.shares(block, self.points[slot])
         return RowSlopes(found, None)

@@ -30,6 +30,7 @@ from ..notes import InferenceWarning, Notes
 from .report import Grid, Report, number
 
 INTERVALS = ("percentile", "normal")
+ENDS = ("lower", "upper", "band_lower", "band_upper")
 FEW_CLUSTERS = 20
 # A statistic of each side of a distribution, under a draw's weights.
 OfSides = Callable[[Rows, Solutions], list[Array]]
@@ -149,9 +150,8 @@ class Bootstrap:
             return reached[np.searchsorted(values[order], points, side="right")] / reached[-1]
 
         distribution = self._results._distribution(variable, Scope.of_caller(), target)
-        return self._curves(
-            distribution, distribution.cdf(points), _of_sides(distribution, shares), alpha, method
-        )
+        statistic = _of_sides(distribution, shares)
+        return self._curves(distribution, distribution.cdf(points), statistic, alpha, method, 1)
 
     def quantiles(
         self,
@@ -187,7 +187,8 @@ class Bootstrap:
         def statistic(rows: Rows, solutions: Solutions) -> list[Array]:
             return [curve.at(times, area) for curve in survival.curves(rows, solutions)]
 
-        return self._curves(survival, survival.table(times, area, alpha), statistic, alpha, method)
+        table = survival.table(times, area, alpha)
+        return self._curves(survival, table, statistic, alpha, method, times if area else 1)
 
     def _curves(
         self,
@@ -196,8 +197,12 @@ class Bootstrap:
         statistic: OfSides,
         alpha: float,
         method: str,
+        most: Any = None,
     ) -> pd.DataFrame:
-        """Each draw's weights are rebuilt from its seed and its stages' coefficients."""
+        """Each draw's weights are rebuilt from its seed and its stages' coefficients.
+
+        A side's statistic lies between 0 and `most`, if that is given.
+        """
         resampler, curves = self._resampler(), []
         for draw, stages in self._solutions.items():
             solutions = {name: Solution(*each) for name, each in stages.items()}
@@ -211,23 +216,31 @@ class Bootstrap:
             unit = np.where(errors > 1e-12 * np.abs(draws).max(), errors, np.inf)
             reach = errors * np.quantile((np.abs(draws - estimate) / unit).max(axis=1), 1 - alpha)
             table |= {name: estimate, f"{name}_se": errors}
-            table |= {f"{name}_lower": lower, f"{name}_upper": upper}
-            table |= {
-                f"{name}_band_lower": estimate - reach,
-                f"{name}_band_upper": estimate + reach,
-            }
+            ends = np.array([lower, upper, estimate - reach, estimate + reach])
+            if most is not None and name in distribution.sides:
+                # Negative weights can take the estimate itself outside.
+                ends = ends.clip(np.minimum(estimate, 0), np.maximum(estimate, most))
+            table |= {f"{name}_{end}": values for end, values in zip(ENDS, ends, strict=True)}
         return pd.DataFrame(table, index=analytic.index)
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
-        """The estimates with bootstrap errors and intervals, in text, LaTeX or HTML."""
+    def summary(
+        self, alpha: float = 0.05, method: str = "percentile", *, eform: bool = False
+    ) -> Report:
+        """The estimates with bootstrap errors and intervals, in text, LaTeX or HTML.
+
+        `eform` is as in :meth:`Results.summary`.
+        """
         table = np.column_stack([self.params, self.bse, self.conf_int(alpha, method)])
+        raised, heading, kept = self._results._exponentiated(eform)
+        table[raised] = np.exp(table[raised])
+        table[raised, 1] = table[raised, 0] * self.bse[raised]
         rows = [
             [name, *map(number, row)] for name, row in zip(self.params.index, table, strict=True)
         ]
-        header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["", heading, "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         title = f"Bootstrap: {self.reps} {self.scheme} draws, {self.failures} failed"
         notes = [f"The intervals are {method} intervals."]
-        notes += self._notes
+        notes += [*self._notes, *kept]
         notes += ["With two-way clusters the draws are conservative."] * self._two_way
         return Report([Grid(rows, header, title)], notes)
 

@@ -7,7 +7,6 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from ..blocks.block import Array, Part
-from ..blocks.sums import Range
 from ..data.columns import count, numbers
 from ..data.scope import Scope
 from ..diagnostics.curves import plot_curve
@@ -15,6 +14,7 @@ from ..diagnostics.distributions import as_points
 from ..errors import DataError, check_fraction, listing
 from ..estimation.fit import Fit
 from ..inference.bands import simultaneous_reach
+from ..moments.linear import REGRESSORS
 from ..notes import InputWarning, warn
 from .figures import Figures
 from .freedom import law
@@ -57,7 +57,9 @@ class DoseResults:
         16.0     6.383  0.011
         """
         fit, alpha = self._figures.fit, check_fraction("alpha", alpha)
-        variable, seen = _dose_column(fit)
+        variable, sample = _dose_column(fit)
+        seen = sample[variable].to_numpy(float)
+        _warn_if_tied_to(variable, sample)
         low, high = np.quantile(seen, [TAIL, 1 - TAIL])
         doses = np.linspace(low, high, POINTS) if doses is None else as_points("doses", doses)
         if len(beyond := doses[(doses < seen.min()) | (doses > seen.max())]):
@@ -66,7 +68,15 @@ class DoseResults:
                 f"{seen.min():g} to {seen.max():g}, so the curve there rests on the formula alone.",
                 InputWarning,
             )
-        means, covariance, df = self._means_at(fit, variable, doses)
+        try:
+            means, covariance, df = self._means_at(fit, variable, doses)
+        except DataError as error:
+            if not len(beyond):
+                raise
+            raise DataError(
+                f"The formula has no value at the doses outside {seen.min():g} to {seen.max():g}. "
+                f"A spline bs() ends with the data, and cr() goes on as a line. {error}"
+            ) from None
         link = self._results.model.predictor.family.link or links.Identity()
         errors = np.sqrt(covariance.diagonal().clip(0))
         table = {"estimate": means, "se": errors}
@@ -99,13 +109,13 @@ class DoseResults:
 
     def _plot_curve(self, alpha: float, ax: Any) -> Any:
         table = self.curve(alpha=alpha)
-        return plot_curve(
-            table, _dose_column(self._figures.fit)[1], self._results.model.endog_names, alpha, ax
-        )
+        variable, sample = _dose_column(self._figures.fit)
+        doses = sample[variable].to_numpy(float)
+        return plot_curve(table, doses, self._results.model.endog_names, alpha, ax)
 
 
-def _dose_column(fit: Fit) -> tuple[str, Array]:
-    """Its name, and its extremes with a sample of its values."""
+def _dose_column(fit: Fit) -> tuple[str, pd.DataFrame]:
+    """Its name; and the regressors' columns in a sample of the fitted rows, with its extremes."""
     dose, dataset = fit.estimator.dose, fit.estimator.dataset
     if dose is None:
         raise DataError("curve() is for dose_response(). For a treatment's levels, see margins().")
@@ -114,15 +124,33 @@ def _dose_column(fit: Fit) -> tuple[str, Array]:
         raise DataError(
             f"curve() needs the dose to be one column that the formula uses, unlike {dose.name!r}."
         )
-    [label] = dose.labels
+    [label], stride = dose.labels, dataset.used // 200_000 + 1
     refuse_if_tangled(design, label)
-    layout, stride = dataset.layout, dataset.used // 200_000 + 1
+    select = dataset.layout.selector(dataset.inputs[REGRESSORS])
 
-    def look(part: Part) -> tuple[Range, list[Array]] | None:
-        if not count(part, rows := layout.used(part)):
-            return None
-        values = numbers(part, label, rows)[slice(None) if rows is None else rows].astype(float)
-        return Range.of(values), [values[::stride]]
+    def look(part: Part) -> list[pd.DataFrame]:
+        if not count(part, rows := select(part).needed):
+            return []
+        places = np.arange(len(part.frame)) if rows is None else np.flatnonzero(rows)
+        values = numbers(part, label, rows)[places]
+        chosen = np.union1d(np.arange(0, len(places), stride), [values.argmin(), values.argmax()])
+        return [part.frame[design.labels].iloc[places[chosen]].assign(**{label: values[chosen]})]
 
-    extent, pieces = dataset.source.total(look, dataset.columns)
-    return label, np.concatenate([*pieces, [extent.low, extent.high] * (stride > 1)])
+    return label, pd.concat(dataset.source.total(look, dataset.columns), ignore_index=True)
+
+
+def _warn_if_tied_to(dose: str, sample: pd.DataFrame) -> None:
+    """A column such as a square, made beforehand, stays as it is when the dose is set."""
+    ordered = sample.sort_values(dose)
+    repeats = (ordered[dose].diff() == 0).to_numpy()[1:]
+    for label in sample.columns.drop(dose):
+        ranks = pd.factorize(ordered[label], sort=True)[0]
+        moves = np.sign(np.diff(ranks))
+        turns = np.count_nonzero(np.diff(moves[moves != 0]))
+        fixed = moves.any() and not moves[repeats].any()
+        if fixed and (repeats.sum() > 20 or turns < len(sample) / 20):
+            warn(
+                f"{label!r} looks like a function of {dose!r}, but the curve holds it fixed. "
+                f"Write it in the formula, as in I({dose}**2).",
+                InputWarning,
+            )

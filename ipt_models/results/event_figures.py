@@ -29,14 +29,24 @@ class Aggregate(NamedTuple):
 
 
 class EventFigures(JointFigures):
-    """`cells` and `kind`, the aggregate or None, are known from the start."""
+    """`cells`, `thin` and `kind`, the aggregate or None, are known from the start."""
 
-    small = (*JointFigures.small, "cells", "kind", "weights_summary", "balance", "aggregates")
+    small = (
+        *JointFigures.small,
+        "cells",
+        "kind",
+        "thin",
+        "weights_summary",
+        "balance",
+        "aggregates",
+    )
     # These describe the cells, so every aggregate has the same.
-    shared = ("cells", "description", "weights_summary", "balance")
+    shared = ("cells", "thin", "description", "weights_summary", "balance")
 
     cells: pd.DataFrame
     kind: str | None
+    # Whether some cohort has too few clusters.
+    thin: bool
     aggregates: dict[str, Aggregate] | None = None
 
     def _by_cell(self, figure: Callable[[Fit], Any]) -> dict[str, Any]:

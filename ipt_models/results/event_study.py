@@ -64,7 +64,9 @@ class EventStudyResults(JointResults):
         """Each cell's ``cohort``, ``period``, ``base`` period and ``event_time``, and its numbers
         of ``treated`` and ``control`` units that have both outcomes."""
         rows = self._figures.weights_summary.rows.unstack("arm")
-        return self._figures.cells.drop(columns="place").join(rows[["treated", "control"]])
+        return self._figures.cells.drop(columns=["base_time", "place"]).join(
+            rows[["treated", "control"]]
+        )
 
     def aggregate(self, kind: str = "event") -> "EventStudyResults":
         """Averages of the cells, in which each cohort counts by its estimated share of the units.
@@ -197,7 +199,10 @@ class EventStudyResults(JointResults):
         ticks = dict(zip(places.tolist(), map(shown, levels.tolist()), strict=True))
         if (base := _shared_base(cells) if kind == "event" else None) is not None:
             ticks[base] = shown(base)
-        titles = AXES[kind], f"Effect on {self.model.endog_names}"
+        caution = (
+            "\nSome cohorts are too small for their intervals; see the summary" * self._figures.thin
+        )
+        titles = AXES[kind] + caution, f"Effect on {self.model.endog_names}"
         return plot_effects(table.set_axis(places), ticks, titles, alpha, base, ax)
 
     def _balance(
@@ -239,6 +244,11 @@ class EventStudyResults(JointResults):
             "Largest standardised difference in any cell",
         )
 
+    def _overall_test(self) -> tuple[float, float]:
+        # `overall` is an average of the rest.
+        test = self.f_test(np.eye(len(self.params))[int(self._figures.kind in AXES) :])
+        return float(test.fvalue), float(test.pvalue)
+
     @property
     def _notes(self) -> list[str]:
         try:
@@ -257,8 +267,4 @@ def _furthest(differences: pd.Series) -> float:
 
 def _shared_base(cells: pd.DataFrame) -> float | None:
     """The event time against which every cell is measured, if there is one."""
-    if cells.groupby("cohort").base.nunique().max() > 1:
-        return None
-    numeric = cells.period.dtype.kind in "iuf"
-    times = set((cells.base - cells.cohort).round(8).tolist()) if numeric else {-1}
-    return float(min(times)) if len(times) == 1 and times.isdisjoint(cells.event_time) else None
+    return float(cells.base_time.iloc[0]) if cells.base_time.nunique() == 1 else None

@@ -10,8 +10,8 @@ OF_ONE_FIT = (
     "first_stage", "fittedvalues", "get_margeff", "get_prediction", "higher_order_bias", "j_test",
     "margins", "patterns", "plot", "plot_balance", "plot_distribution", "plot_overlap",
     "plot_survival", "plot_weights", "predict", "propensity", "quantiles", "resid",
-    "restricted_mean", "sensitivity", "survival", "tilt_test", "totals", "weights",
-    "weights_summary", "with_outcome",
+    "restricted_mean", "sensitivity", "survival", "survival_quantiles", "tilt_test", "totals",
+    "weights", "weights_summary", "with_outcome",
 )  # fmt: skip
 
 

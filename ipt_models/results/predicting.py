@@ -88,14 +88,15 @@ class PredictingResults:
                 "changes with errors."
             )
         new = self._new_rows(exog, transform, offset, exposure, Scope.of_caller())
-        errors = np.sqrt(((new.matrix @ raw.cov_params()) * new.matrix).sum(axis=1).clip(0))
+        rates = new.matrix[:, int(predictor.family.implies_constant) :]
+        errors = np.sqrt(((rates @ raw.cov_params()) * rates).sum(axis=1).clip(0))
         index = predictor.indexes(new, raw.params)[:, 0]
         linear = check_choice("which", which, ("mean", "linear")) == "linear"
         return Prediction(
             index,
             errors,
             links.Identity() if linear else predictor.family.link,
-            law(raw._df(new.matrix)),
+            law(raw._df(rates)),
             new.labels,
         )
 

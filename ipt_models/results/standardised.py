@@ -28,11 +28,9 @@ def require_means(fit: Fit, purpose: str) -> Design:
         raise DataError(
             f"{purpose} needs an outcome and a regressor. Fit them with with_outcome()."
         )
-    plain = (
-        isinstance(condition, Regression)
-        and condition.smooth
-        and not getattr(condition, "shares", None)
-    )
+    if not condition.smooth:
+        raise DataError(f"{purpose} averages means, and quantiles do not average. Use predict().")
+    plain = isinstance(condition, Regression) and not getattr(condition, "shares", None)
     if family is None or family.categorical or not plain:
         raise DataError(
             f"{purpose} needs a formula for each row's mean outcome. For categories, model one of "

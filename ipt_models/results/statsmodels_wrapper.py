@@ -13,6 +13,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.stats.contrast import ContrastResults
 
+from ..blocks.block import Array
 from ..data.scope import Scope
 from ..diagnostics.reliability import widening_note
 from ..errors import DataError, UndefinedError, check_fraction
@@ -131,6 +132,7 @@ class Results(
         black -0.260 -0.157
         IQ     0.004  0.007
         """
+        cols = self.params.index[cols] if isinstance(cols, slice) else cols
         covariance = self.cov_params(column=None if cols is None else np.ravel(cols))
         params, df = self.params[covariance.index], self.df_params[covariance.index].to_numpy()
         reach = simultaneous_reach(covariance.to_numpy(), df, check_fraction("alpha", alpha))
@@ -145,10 +147,10 @@ class Results(
         >>> figure = dose_response("lwage ~ educ", card, balance="black + south").fit().plot()
         """
         estimator = self._figures.fit.estimator
-        if estimator.dose is not None:
-            return self._plot_curve(alpha, ax)
         if EVENT in estimator.dataset.designs:
             return self.plot_survival(alpha=alpha, ax=ax)
+        if estimator.dose is not None:
+            return self._plot_curve(alpha, ax)
         raise DataError(
             "plot() is for dose_response(), event_study() and event=. See plot_balance(), "
             "plot_weights(), plot_overlap() and plot_distribution()."
@@ -242,6 +244,7 @@ class Results(
             ``family``, ``offset``, ``exposure``, ``instruments``, ``quantile``, ``event``,
             ``ties``, ``domain``, ``observed`` and ``eval_env``, as in the model functions.
             ``domain`` and ``observed`` stay as they were unless given, and the others start afresh.
+            After a survival model, pass ``event`` again, or None.
 
         Examples
         --------
@@ -335,11 +338,7 @@ class Results(
         names = self.model.exog_names if xname is None else xname
         if len(names) != len(self.params):
             raise DataError(f"xname has {len(names)} names for {len(self.params)} coefficients.")
-        predictor, raised = self.model.predictor, np.full(len(names), eform)
-        if eform and predictor is not None:
-            raised = np.isin(
-                np.arange(len(names)), predictor.family.positions(len(predictor.design.names))
-            )
+        raised, heading, kept = self._exponentiated(eform)
         table = coefficient_grid(
             names,
             self.params,
@@ -349,11 +348,18 @@ class Results(
             "",
             raised,
         )
-        if eform:
-            word = predictor and predictor.family.exponentiated
-            table = table._replace(header=["", word or "exp(coef)", *table.header[2:]])
-        kept = ["Thresholds are not exponentiated."] * (eform and not raised.all())
+        table = table._replace(header=["", heading, *table.header[2:]])
         return Report([self._header(yname, title), table], self._notes + kept)
+
+    def _exponentiated(self, eform: bool) -> tuple[Array, str, list[str]]:
+        """Which coefficients a summary raises, their column's heading, and a note of the rest."""
+        predictor, raised = self.model.predictor, np.full(len(self.params), eform)
+        if not eform or predictor is None:
+            return raised, "exp(coef)" if eform else "coef", []
+        family = predictor.family
+        raised = np.isin(np.arange(len(raised)), family.positions(len(predictor.design.names)))
+        kept = ["Thresholds are not exponentiated."] * (not raised.all())
+        return raised, family.exponentiated or "exp(coef)", kept
 
     def summary2(
         self,

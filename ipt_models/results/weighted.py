@@ -15,7 +15,7 @@ from ..diagnostics.balance import balance_table, comparison_table
 from ..diagnostics.distributions import Distribution, as_points
 from ..diagnostics.love import plot_balance
 from ..diagnostics.plots import plot_distribution, plot_overlap, plot_weights
-from ..errors import DataError, check_choice, check_count, check_fraction
+from ..errors import DataError, check_choice, check_count
 from ..estimation.fit import Fit
 from ..inference.bias import higher_order_bias
 from ..notes import InputWarning, warn
@@ -133,7 +133,7 @@ class WeightedResults:
         return _distribution(self._figures.fit, variable, scope, target)
 
     def cdf(
-        self, variable: str, points: Any, *, target: bool = False, alpha: float = 0.05
+        self, variable: str, points: Any, *, target: bool = False, alpha: float | None = None
     ) -> pd.DataFrame:
         """The distribution function that each arm's weights imply, with standard errors.
 
@@ -145,15 +145,15 @@ class WeightedResults:
         target : bool
             Add the target's own distribution, of a variable that every row has. Under AST this is
             the efficient estimate, the paper's eq. (7).
-        alpha : float
-            The level of the intervals that a ``"small_sample"`` fit adds.
+        alpha : float, optional
+            Add intervals, ``_lower`` and ``_upper``, that cover with probability 1 − `alpha`.
 
         Returns
         -------
         DataFrame
             A row for each point. A column for each arm, and ``difference`` for the later of two
             arms less the earlier, each followed by its ``_se``. Under ``"small_sample"`` each
-            also has ``_df``, ``_lower`` and ``_upper``.
+            also has ``_df``, and always its interval.
 
         Examples
         --------
@@ -165,11 +165,11 @@ class WeightedResults:
         """
         points = as_points("points", points)
         return _distribution(self._figures.fit, variable, Scope.of_caller(), target).cdf(
-            points, check_fraction("alpha", alpha)
+            points, alpha
         )
 
     def quantiles(
-        self, variable: str, levels: Any, *, target: bool = False, alpha: float = 0.05
+        self, variable: str, levels: Any, *, target: bool = False, alpha: float | None = None
     ) -> pd.DataFrame:
         """Each arm's quantiles, laid out as :meth:`cdf`. The errors use a kernel density.
 
@@ -181,7 +181,7 @@ class WeightedResults:
         """
         levels = as_points("levels", levels)
         return _distribution(self._figures.fit, variable, Scope.of_caller(), target).quantiles(
-            levels, check_fraction("alpha", alpha)
+            levels, alpha
         )
 
     def bootstrap(

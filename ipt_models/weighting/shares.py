@@ -1,5 +1,6 @@
 """The sample's share of each treatment history, which stabilises weights."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from functools import reduce
 from operator import add
@@ -24,10 +25,12 @@ class Shares(Stage):
 
     def __init__(self, name: str, choices: Mapping[Cell, tuple[Hashable, int]]) -> None:
         super().__init__(name, SameRow(self._indicator), None)
-        pasts = {
-            past: j for j, past in enumerate(dict.fromkeys(past for past, _ in choices.values()))
+        # A past that always leads to one level needs no coefficient.
+        ways = Counter(past for past, _ in dict.fromkeys(choices.values()))
+        pasts = {past: j for j, past in enumerate(past for past, n in ways.items() if n > 1)}
+        self.choices = {
+            cell: (pasts[past], level) for cell, (past, level) in choices.items() if past in pasts
         }
-        self.choices = {cell: (pasts[past], level) for cell, (past, level) in choices.items()}
         # The first level has what the others leave.
         self.size, self.width = len(pasts), max(level for _, level in choices.values())
 
@@ -50,5 +53,7 @@ class Shares(Stage):
         ]
 
     def factor(self, state: State) -> Dual:
+        if not self.enters(state.cell):
+            return ONE
         shares, level = state.indexes(self), self.choices[state.cell][1]
         return shares[level - 1] if level else ONE - reduce(add, shares)

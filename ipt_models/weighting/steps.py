@@ -107,7 +107,7 @@ def in_sequence(
         shares.append(
             Shares(f"share ({name})", {c: (h[:number], h[number]) for c, h in own.items()})
         )
-    return Problem(whole, steps, stabilisers=shares * stabilize)
+    return Problem(whole, steps, stabilisers=[each for each in shares if stabilize and each.size])
 
 
 def _on(whole: Step, stratum: Stratum, roles: Mapping[Cell, Cell]) -> Step:

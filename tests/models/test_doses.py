@@ -118,3 +118,24 @@ def test_bad_input_is_named():
         im.dose_response("y ~ dose", DATA.assign(dose=DATA.dose * DATA.d), balance="d").fit()
     with pytest.raises(im.OverlapError, match=r"corr\(dose, x\)"):
         im.dose_response("y ~ dose", DATA.assign(dose=np.exp(DATA.x)), balance="x", powers=1).fit()
+
+
+def test_the_dose_is_the_variable_behind_its_terms_and_stays_so():
+    def fit(formula, **options):
+        return im.dose_response(formula, DATA, balance="x", **options).fit()
+
+    assert_same(fit("y ~ I(dose**2) + dose"), fit("y ~ I(dose**2) + dose", treatment="dose"))
+    assert_same(fit("y ~ dose").with_outcome("y ~ z + dose"), fit("y ~ z + dose", treatment="dose"))
+
+
+def test_the_curve_keeps_to_the_fitted_doses_and_names_what_it_cannot_move():
+    result = im.dose_response("y ~ dose", DATA, balance="x", domain="dose > 3").fit()
+    assert result.curve().index.min() > 3
+    data = DATA.eval("square = (dose - 3)**2")
+    with pytest.warns(im.InputWarning, match="'square' looks like a function of 'dose'"):
+        im.dose_response("y ~ dose + square + z", data, balance="x").fit().curve()
+    spline = im.dose_response("y ~ bs(dose, df=3)", DATA, balance="x", powers=3).fit()
+    with pytest.warns(im.InputWarning), pytest.raises(im.DataError, match=r"bs\(\) ends"):
+        spline.curve([100])
+    with pytest.raises(im.DataError, match="quantiles do not average"):
+        im.dose_response("y ~ dose", DATA, balance="x", quantile=0.5).fit().curve()

@@ -201,3 +201,47 @@ def test_clusters_must_hold_whole_units():
         study().fit("cluster", {"groups": ["state", "t"]})
     expected = study().fit("cluster", {"groups": "state"})
     assert_same(study().fit("cluster", {"groups": PANEL.state.to_numpy()}), expected)
+
+
+def test_replicate_weights_give_the_jackknife():
+    groups = PANEL.state.to_numpy() % 6
+    replicates = PANEL[["w"]].to_numpy() * (groups[:, None] != np.arange(6))
+    model = study(weights="w")
+    draws = [
+        study(PANEL[groups != j], weights="w").fit().aggregate("event").params for j in range(6)
+    ]
+    found = model.fit("replicate", {"weights": replicates, "scale": 5 / 6}).aggregate("event")
+    np.testing.assert_allclose(found.bse, np.sqrt(5) * np.std(draws, axis=0), rtol=1e-6)
+    with pytest.raises(im.DataError, match="one factor for each unit"):
+        model.fit("replicate", {"weights": replicates * PANEL[["t"]].to_numpy(), "scale": 1})
+
+
+def test_studies_of_other_units_and_periods_are_paired_by_unit():
+    fits = {
+        "late": study(subset=(PANEL.t > 1) & (PANEL.id > 40)).fit().aggregate("simple"),
+        "early": study(subset=(PANEL.t < 5) & (PANEL.id < 260)).fit().aggregate("simple"),
+    }
+    influence = pd.concat([each.influence for each in fits.values()], axis=1).fillna(0)
+    assert influence.index.name == "id" and len(influence) == 300
+    np.testing.assert_allclose(im.joint(fits).cov_params(), influence.T @ influence)
+
+
+def test_dropped_units_and_blank_periods_count_for_nothing():
+    gaps = PANEL.assign(x=PANEL.x.mask((PANEL["first"] == 3) & (PANEL.id < 100)))
+    dropped = study(gaps, missing="drop").fit()
+    assert_same(dropped.aggregate("simple"), study(gaps.dropna()).fit().aggregate("simple"))
+    assert "gaps in their covariates in every period" in notes(dropped)
+    blank = study(PANEL.assign(y=PANEL.y.mask(PANEL.t == 2))).fit()
+    assert_same(blank, study(PANEL[PANEL.t != 2]).fit())
+
+
+def test_months_as_fractions_of_a_year_in_any_precision():
+    def months(column):
+        return (2000 + column / 12).where(column > 0)
+
+    data = PANEL.assign(t=months(PANEL.t).astype("float32"), first=months(PANEL["first"]))
+    found, expected = (study(each).fit().aggregate("event") for each in (data, PANEL))
+    np.testing.assert_allclose(found.params, expected.params)
+    assert_same(study(PANEL.set_index(["id", "t"], drop=False)).fit(), study().fit())
+    with pytest.raises(im.DataError, match="no panel"):
+        study(PANEL.assign(id=np.arange(len(PANEL))))

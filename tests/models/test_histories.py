@@ -99,7 +99,7 @@ def test_each_step_has_its_diagnostics():
     assert table.std_diff_after.abs().max() < 1e-9 < table.std_diff_before.abs().min()
     assert len(result.plot_overlap().axes) == 2 and len(result.plot_overlap(step="a2").axes) == 1
     assert "treated" in result.plot_weights(step="a2").axes[0].get_legend().texts[1].get_text()
-    with pytest.warns(im.InputWarning, match="pools all treatment histories"):
+    with pytest.warns(im.InputWarning, match="pools all values of a1, a2"):
         result.cdf("y", [0])
 
 
@@ -133,3 +133,28 @@ def test_doubtful_designs_are_named():
         im.msm("y ~ a1 + a2 + x2", DATA, treatments=STEPS)
     with pytest.raises(im.OverlapError, match=r"(?s)\(a2\).*a1.*nobody ever stops"):
         im.msm("y ~ a1 + a2", DATA.assign(a2=DATA.a1 | DATA.a2), treatments=STEPS).fit()
+
+
+def test_a_domain_chosen_after_a_treatment_is_doubted():
+    with pytest.warns(im.InputWarning, match="The domain holds 'x2'"):
+        im.msm("y ~ a1 + a2", DATA, treatments=STEPS, domain="x2 > 0")
+    with pytest.warns(im.InputWarning, match="pools all values"):
+        im.msm("y ~ 1", DATA, treatments=STEPS, domain="x1 > 0").fit().cdf("y", [0])
+    im.msm("y ~ 1", DATA, treatments=STEPS, domain="a1 == 1 and a2 == 1").fit().cdf("y", [0])
+
+
+def test_a_treatment_that_never_stops_is_named_whatever_the_terms():
+    lasting = DATA.assign(a2=DATA.a1 | DATA.a2)
+    with pytest.warns(im.InputWarning, match="No row with a1 = 1 has a2 = 0"):
+        im.msm("y ~ a1 + a2", lasting, treatments={"a1": "x1", "a2": "x2"})
+
+
+def test_stabilising_skips_pasts_that_have_one_future():
+    data = DATA.assign(a1=DATA.a1.mask(DATA.index < 12, 2), a2=DATA.a2.mask(DATA.index < 12, 0))
+    plain, stable = (
+        im.msm("y ~ a1 + a2", data, treatments={"a1": "1", "a2": "x2"}, stabilize=each).fit()
+        for each in (False, True)
+    )
+    expected = plain.weights * data.groupby(["a1", "a2"]).y.transform("size")
+    np.testing.assert_allclose(stable.weights, expected / expected.sum())
+    assert ("a1", "level 2") in stable.weights_summary(by_step=True).index

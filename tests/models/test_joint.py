@@ -108,12 +108,44 @@ def test_dask_agrees(covariance):
         ({}, {"data": DATA[:200]}, "240 and 200"),
         ({}, {"data": DATA.sample(frac=1, random_state=0).reset_index(drop=True)}, "another order"),
         ({}, {"data": make_data(240, seed=1)}, "agree in no column"),
-        ({"subset": DATA.age > 30}, {"subset": DATA.age < 50}, "domain="),
     ],
 )
 def test_other_rows_are_refused(first, second, message):
     with pytest.raises(im.DataError, match=message):
         im.joint({"a": effect("y", **first), "b": effect("y", **second)})
+
+
+@pytest.mark.parametrize(
+    "covariance", [("HC0",), ("cluster", {"groups": "cluster", "use_correction": False})]
+)
+def test_subsets_are_joined_as_the_levels_of_by(covariance):
+    data = DATA.eval("old = age > 40")
+    both = im.joint(
+        {str(old): effect("y", *covariance, subset=data.old == old) for old in (False, True)}
+    )
+    one = im.ate(
+        "y ~ 0 + C(old) + C(old):d", data, balance="x + z", weights="w", treatment="d", by="old"
+    ).fit(*covariance)
+    order = [0, 2, 1, 3]
+    np.testing.assert_allclose(both.cov_params(), one.cov_params().iloc[order, order], atol=1e-10)
+
+
+def test_doubtful_pairings_are_named():
+    apart = {name: im.ipt(f"{name} ~ 1", DATA[[name]], balance="1").fit() for name in ("y", "x")}
+    with pytest.warns(im.InputWarning, match="share no column"):
+        im.joint(apart)
+    clustered = ("cluster", {"groups": "town"}, True)
+    with pytest.warns(im.InferenceWarning) as caught:
+        im.joint(
+            {"all": effect("y", *clustered), "few": effect("y", *clustered, subset=DATA.town < 4)}
+        )
+    assert any("narrower here" in str(each.message) for each in caught)
+    first, second = (
+        effect("y", "replicate", {"weights": each, "scale": 0.05})
+        for each in (REPLICATES, REPLICATES[:, ::-1])
+    )
+    with pytest.raises(im.DataError, match="differ in their replicate weights"):
+        im.joint({"a": first, "b": second})
 
 
 def test_other_designs_are_refused():

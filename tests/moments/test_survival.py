@@ -119,7 +119,10 @@ def test_with_no_weights_the_errors_are_greenwoods():
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3", "small_sample"])
 def test_with_no_censoring_the_curve_is_one_less_the_distribution(cov_type):
     result = im.ate("time ~ d", DATA.assign(died=1), balance="x + z", event="died").fit(cov_type)
-    curve, shares = result.survival([0.3, 1]), result.cdf("time", [0.3, 1])
+    curve, shares = (
+        result.survival([0.3, 1]),
+        result.with_outcome("time ~ d", event=None).cdf("time", [0.3, 1]),
+    )
     np.testing.assert_allclose(curve.treated, 1 - shares.treated)
     np.testing.assert_allclose(curve.filter(like="_se"), shares.filter(like="_se"))
 
@@ -245,3 +248,57 @@ def test_the_plot_draws_the_curves():
     result = im.ate("month ~ d", DATA, balance="x", event="died").fit()
     times, heights = result.plot_survival().axes[0].lines[1].get_data()
     np.testing.assert_allclose(heights[:6], result.survival(times[:6]).treated)
+
+
+def test_quantiles_are_statsmodels_and_scale_with_the_time():
+    result = im.ipt("time ~ 1", DATA, balance="1", event="died").fit()
+    found, peer = (
+        result.survival_quantiles([0.25, 0.5], alpha=0.05),
+        SurvfuncRight(DATA.time, DATA.died),
+    )
+    np.testing.assert_allclose(found.complete, [peer.quantile(0.25), peer.quantile(0.5)])
+    widths = [np.ptp(peer.quantile_ci(level, method="linear")) for level in (0.25, 0.5)]
+    np.testing.assert_allclose(found.complete_upper - found.complete_lower, widths, rtol=0.1)
+    days = result.with_outcome("I(365 * time) ~ 1", event="died")
+    np.testing.assert_allclose(days.survival_quantiles([0.25, 0.5], alpha=0.05), 365 * found)
+
+
+def test_quantiles_that_the_curve_cannot_give_are_named():
+    early = DATA.assign(died=DATA.died & ((DATA.time < 0.2) | (DATA.d == 0)))
+    result = im.ate("time ~ d", early, balance="x", event="died").fit()
+    with pytest.warns(im.InferenceWarning, match="treated curve, the level 0.5 is never reached"):
+        found = result.survival_quantiles()
+    assert found.isna().iloc[0].tolist() == [False, False, True, True, True, True]
+    with pytest.warns(im.InferenceWarning, match="tied times"):
+        result.with_outcome("np.ceil(time) ~ d", event="time > 0").survival_quantiles(0.3)
+
+
+def test_a_censored_time_is_not_taken_for_a_plain_outcome_in_silence():
+    result = im.ate("time ~ d", DATA, balance="x", event="died").fit()
+    with pytest.warns(im.InputWarning, match="censored values of 'time'"):
+        result.quantiles("time", [0.5])
+    with pytest.warns(im.InputWarning, match="does not keep event="):
+        plain = result.with_outcome("time ~ d")
+    assert_same(plain, result.with_outcome("time ~ d", event=None))
+
+
+def test_hazard_ratios_have_intervals_everywhere():
+    result = im.ate("time ~ d", DATA, balance="x", event="died").fit()
+    np.testing.assert_allclose(
+        result.get_prediction({"d": [1]}).conf_int(), np.exp(result.conf_int())
+    )
+    boot = result.bootstrap(30, seed=0)
+    assert f"{np.exp(result.params['d']):.4f}" in str(boot.summary(eform=True))
+    assert boot.survival([0.01, 1]).filter(regex="^(control|treated)").max(axis=None) <= 1
+
+
+def test_habits_of_other_packages_get_their_answer():
+    with pytest.raises(im.DataError, match='event="status"'):
+        im.ate("Surv(time, died) ~ d", DATA, balance="x")
+    with pytest.raises(im.DataError, match=r"\.dt\.days"):
+        im.ate("time ~ d", DATA.astype({"time": "timedelta64[s]"}), balance="x", event="died")
+    named = DATA.rename(columns={"died": "has died"})
+    assert_same(
+        im.ate("time ~ d", named, balance="x", event="`has died` == 1").fit(),
+        im.ate("time ~ d", DATA, balance="x", event="died").fit(),
+    )

@@ -24,7 +24,7 @@ def covers(ends, truth):
     return bool(((low < truth) & (truth < high)).all())
 
 
-def survival(seed, cov_type):
+def survival(seed):
     """Each arm's time is exponential in the population, with rates 1 and exp(−0.5)."""
     random = np.random.default_rng(seed)
     x, noise = random.normal(size=(2, 500))
@@ -32,22 +32,24 @@ def survival(seed, cov_type):
     ends = -np.log(ndtr(0.6 * x + 0.8 * noise)) * np.exp(0.5 * d)
     leaves = random.uniform(0, 4 + d)
     data = {"x": x, "d": d, "time": np.minimum(ends, leaves), "died": ends < leaves}
-    result, rate = im.ate("time ~ d", data, balance="x", event="died").fit(cov_type), np.exp(-0.5)
+    result, rate = (
+        im.ate("time ~ d", data, balance="x", event="died").fit("small_sample"),
+        np.exp(-0.5),
+    )
 
     def interval(table):
-        if "difference_lower" in table:
-            return table[["difference_lower", "difference_upper"]]
-        return table.difference.item() + 1.96 * table.difference_se.item() * np.array([-1, 1])
+        return table[["difference_lower", "difference_upper"]]
 
     area = -np.expm1(-2 * rate) / rate + np.expm1(-2)
     return {
         "log hazard ratio": covers(result.conf_int(), -0.5),
         "survival": covers(interval(result.survival([2])), np.exp(-2 * rate) - np.exp(-2)),
         "restricted mean": covers(interval(result.restricted_mean([2])), area),
+        "median time": covers(interval(result.survival_quantiles()), np.log(2) * (1 / rate - 1)),
     }
 
 
-def histories(seed, cov_type):
+def histories(seed):
     data, steps = make_histories(800, seed), {"a1": "x1", "a2": "x1 + a1 + x2"}
     stays = np.random.default_rng([seed, 1]).random(800) < expit(1.5 + 0.5 * data.x1)
     leaving = data.assign(**data[["x2", "a2", "y"]].where(stays))
@@ -59,11 +61,12 @@ def histories(seed, cov_type):
         "dropout": im.msm("y ~ a1 + a2", leaving, treatments=steps, missing="dropout"),
     }
     return {
-        name: covers(each.fit(cov_type).conf_int().loc["a1"], 1.5) for name, each in models.items()
+        name: covers(each.fit("small_sample").conf_int().loc["a1"], 1.5)
+        for name, each in models.items()
     }
 
 
-def doses(seed, cov_type):
+def doses(seed):
     x, z, chance, noise = np.random.default_rng(seed).normal(size=(4, 500))
     dose = 0.3 * x + 0.2 * z + chance
     data = {
@@ -73,9 +76,11 @@ def doses(seed, cov_type):
         "y": dose - 0.3 * dose**2 + x + z + noise,
         "line": dose + x + z + noise,
     }
-    line = im.dose_response("line ~ a", data, balance="x + z").fit(cov_type)
+    line = im.dose_response("line ~ a", data, balance="x + z").fit("small_sample")
     bent = (
-        im.dose_response("y ~ a + I(a**2)", data, balance="x + z", powers=2).fit(cov_type).curve()
+        im.dose_response("y ~ a + I(a**2)", data, balance="x + z", powers=2)
+        .fit("small_sample")
+        .curve()
     )
     return {
         "slope": covers(line.conf_int().loc["a"], 1),
@@ -85,18 +90,18 @@ def doses(seed, cov_type):
     }
 
 
-def two_estimators(seed, cov_type):
+def two_estimators(seed):
     data = make_data(500, seed)
-    fits = {"ast": im.att("y ~ d", data, balance="x + z", method="ast").fit(cov_type)}
-    fits["other"] = im.att("endogenous ~ d", data, balance="x + z").fit(cov_type)
+    fits = {"ast": im.att("y ~ d", data, balance="x + z", method="ast").fit("small_sample")}
+    fits["other"] = im.att("endogenous ~ d", data, balance="x + z").fit("small_sample")
     both = im.joint(fits)
     return {"two outcomes' difference": covers(both.t_test("ast:d - other:d").conf_int(), 1)}
 
 
-def adoption(seed, cov_type):
+def adoption(seed):
     data = make_panel(400, seed=seed).sample(frac=0.9, random_state=seed)
     panel = {"unit": "id", "time": "t", "cohort": "first"}
-    result = im.event_study("y", data, **panel, balance="x", controls="not_yet").fit(cov_type)
+    result = im.event_study("y", data, **panel, balance="x", controls="not_yet").fit("small_sample")
     event = result.aggregate("event")
     return {
         "a cell": covers(result.conf_int().loc["att(3,4)"], 2),
@@ -109,14 +114,14 @@ def adoption(seed, cov_type):
     }
 
 
-def one_draw(design, seed, cov_type):
+def one_draw(design, seed):
     with warnings.catch_warnings(action="ignore", category=im.InferenceWarning):
-        return design(seed, cov_type)
+        return design(seed)
 
 
 @pytest.mark.parametrize("design", [survival, histories, doses, two_estimators, adoption])
 def test_small_sample_intervals_cover(design):
-    draws = Parallel(2)(delayed(one_draw)(design, seed, "small_sample") for seed in range(DRAWS))
+    draws = Parallel(2)(delayed(one_draw)(design, seed) for seed in range(DRAWS))
     coverage = pd.DataFrame(draws).mean()
     print(f"\n{coverage.mul(100).round(1).to_string()}")
     assert ((coverage - 0.95).abs() < 3 * np.sqrt(0.95 * 0.05 / DRAWS)).all(), coverage
