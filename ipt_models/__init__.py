@@ -18,7 +18,7 @@ from .notes import InferenceWarning, InputWarning
 from .results.compare import compare
 from .results.statsmodels_wrapper import Results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AIPW",

@@ -10,13 +10,10 @@ from ..blocks.rows import Rows
 from ..blocks.sums import Range
 from ..data.bases import find_bases, to_bases
 from ..data.basis import Basis
-from ..data.dataset import Dataset
-from ..data.layout import GROUPS
 from ..errors import DataError, listing
 from ..estimation.estimator import Estimator
 from ..moments.linear import EXPOSURE, INSTRUMENTS, REGRESSORS, Share, with_exposure
 from ..moments.user import SeparableMoment
-from ..weighting.leeway import refuse_unknown_terms
 from ..weighting.problem import (
     BALANCE,
     EMPHASIS,
@@ -31,8 +28,9 @@ from ..weighting.problem import (
 from ..weighting.weighting import Weighting
 from .conditions import choose_condition, final_terms
 from .expansion import Expansion
-from .questions import QUESTIONS
 from .reader import Reader
+from .remarks import add_notes, refuse_mismatches, summary_labels
+from .reuse import reusable_fit, reused_rows
 
 
 @dataclass(frozen=True)
@@ -58,20 +56,17 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         if key in dataset.designs
         for level in dataset.unrepresented_levels(key)
     ]
-    earlier, call.earlier, expansion = call.earlier, None, None
-    if rows is not None or earlier is None or not _has_same_weights(reader, earlier.estimator):
-        earlier = None
-    if earlier is not None:
-        own = [key for key, given in dataset.inputs.items() if given.of_model]
-        kept = [*reader.plan.keys, PROPENSITY, KNOWN, EMPHASIS]
-        rows = dataset.refill(earlier.estimator.rows.blocks("Reuse"), kept, own)
-        columns = {key: names for key, names in reader.columns.items() if key in own}
+    earlier, expansion = reusable_fit(reader), None
+    if rows is not None:
+        earlier, columns = None, reader.columns
+    elif earlier is not None:
+        rows, columns = reused_rows(reader, earlier)
     else:
-        if rows is None and call["degree"] is None:
+        if call["degree"] is None:
             # A tolerance needs each level's own coefficient.
             keys = (key for key in dataset.designs if key in (*reader.plan.keys, PROPENSITY))
             dataset.hold_as_codes(keys, absorb=method.tolerance is None)
-        rows, columns = rows or dataset.rows(dataset.designs), reader.columns
+        rows, columns = dataset.rows(dataset.designs), reader.columns
     if call["degree"] is not None:
         expansion = Expansion(rows, dataset.designs[BALANCE], call["degree"])
         rows = expansion.rows
@@ -94,48 +89,15 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
     if expansion is not None:
         rows, problem = expansion.apply(rows, problem, method, condition, dataset.notes)
 
-    known = [
-        name
-        for step in problem.steps
-        if step.method is None
-        for name in (*step.balance.basis.names[1:], *step.balance.spans)
-    ]
-    refuse_unknown_terms(
-        method.tolerance, [name for name in dict.fromkeys(known) if name != "Intercept"]
-    )
     weighting = Weighting(problem, method)
-    if method.bounds and len(weighting.leaders) > 1 and weighting.lead.likelihoods:
-        raise DataError(
-            'bounds= and by= go together only for method="ipt" or "impute", and a target '
-            'other than "overlap".'
-        )
-    if weighting.lead.step.after and weighting.lead.likelihoods:
-        raise DataError(
-            'An effect with missing="patterns" needs method="ipt" or "impute", and a target other '
-            'than "overlap", as a likelihood would see only the complete rows.'
-        )
-    if QUESTIONS[call.function].stepwise and not reader.plan.labels:
-        _point_to_patterns(dataset)
+    refuse_mismatches(weighting, dataset)
+    add_notes(reader)
     if method.normalize and (asked.shares or isinstance(call.formula, SeparableMoment)):
         weighting.rescale(within_domain=call["domain"] is not None)
-    if not method.normalize and dataset.domain_gaps:
-        raise DataError("With normalize=False, the domain must be known for incomplete rows too.")
-    if unused := dataset.designs[BALANCE].unused:
-        dataset.notes.add(
-            f"Dropped balance terms, unused or constant levels: {listing(unused, 40)}."
-        )
-    labels = {"Model": title, "Method": method.label, **asked.labels, **reader.plan.labels}
-    if (domain := call["domain"]) is not None:
-        labels["Domain"] = domain if isinstance(domain, str) else "as given"
-    if method.uses_link:
-        labels["Link"] = "known propensity" if method.known else method.link.name
-    terms = final_terms(condition, rows, weighting)
-    if method.tolerance is not None:
-        labels["Tolerance"] = (
-            f"{method.tolerance:g}" if isinstance(method.tolerance, float) else "by term"
-        )
-    if method.bounds:
-        labels["Bounds"] = str(method.bounds)
+    terms, labels = (
+        final_terms(condition, rows, weighting),
+        summary_labels(reader, title, asked.labels),
+    )
     estimator = Estimator(
         dataset, rows, weighting, terms, names, labels, reader.family if names else None
     )
@@ -145,34 +107,6 @@ def assemble(reader: Reader, asked: Comparison, rows: Rows | None = None) -> Est
         labels["Series degree"] = str(estimator.degree)
     call.scope.release()
     return estimator
-
-
-def _has_same_weights(reader: Reader, earlier: Estimator) -> bool:
-    """Whether another outcome model leaves every row in its cell, and every term as it was."""
-    call, new, old = reader.call, reader.dataset, earlier.dataset
-    varies = (
-        call["products"] or call["degree"] is not None or QUESTIONS[call.function].needs_outcome
-    )
-    domains = any(sample.domain for each in (new, old) for sample in each.layout.samples)
-    groups = [
-        list(each.designs[GROUPS].levels.values()) for each in (new, old) if GROUPS in each.designs
-    ]
-    return (
-        new.source.in_memory
-        and not (varies or domains)
-        and (new.gaps, new.incomplete) == (old.gaps, old.incomplete)
-        and groups[:1] == groups[1:]
-    )
-
-
-def _point_to_patterns(dataset: Dataset) -> None:
-    partly = dataset.incomplete - min(dataset.gaps.values(), default=dataset.incomplete)
-    if len(dataset.gaps) > 1 and partly >= max(30, dataset.used / 10):
-        dataset.notes.add(
-            f"At least {partly:,} incomplete rows have some of {listing(dataset.gaps)}, which "
-            "this fit "
-            'does not use. missing="patterns" with products=True does.'
-        )
 
 
 def _whole(

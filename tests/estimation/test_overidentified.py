@@ -88,9 +88,10 @@ def test_saddle_point_solves_the_drafts_conditions(data, linear):
     np.testing.assert_allclose(result.weights @ t, np.average(t, 0, data.w), atol=1e-11)
 
 
-def test_just_identified_models_ignore_the_choice(data):
+def test_just_identified_models_need_no_choice(data):
     model = im.ipt("gappy ~ endogenous", data, balance="x", instruments="instrument")
-    assert_same(model.fit(overidentified="saddlepoint"), model.fit())
+    with pytest.warns(im.InputWarning, match="has no effect"):
+        assert_same(model.fit(overidentified="saddlepoint"), model.fit())
     with pytest.raises(im.DataError, match="just identified"):
         model.fit().j_test()
 

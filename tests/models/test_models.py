@@ -16,6 +16,7 @@ CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
 
 
 @pytest.mark.parametrize("model", [im.IPT, im.IPW, im.AIPW, im.Imputation])
+@pytest.mark.filterwarnings("ignore:propensity= has no effect")
 def test_arrays(data, model):
     expected = model.from_formula(
         "gappy ~ x", data, balance="x + z", weights="w", propensity="z"

@@ -295,6 +295,7 @@ def test_order_of_rows(data, call):
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:link= has no effect")
 def test_saturated_is_post_stratification(data, method, link):
     result = getattr(im, method)("gappy ~ 1", data, balance="region*d", link=link).fit()
     cells = data.groupby(["region", "d"])
