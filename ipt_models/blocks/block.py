@@ -25,6 +25,8 @@ class Part:
     frame: pd.DataFrame
     partition: int | None = None
     cache: dict[Any, Any] = field(default_factory=dict)
+    # The cells whose blocks a pass needs, if not all.
+    wanted: "Callable[[Cell], bool] | None" = None
 
     @property
     def whole(self) -> bool:

@@ -95,11 +95,11 @@ def _taken(values: Design, rows: Array) -> Any:
 
 
 class Piece(NamedTuple):
-    """Row i adds `values[i]`, or one, times row `codes[i]` of `table`."""
+    """Row i adds `values[i]`, or one, times row `codes[i]` of `table`, which may be sparse."""
 
     codes: Array
     values: Array | None
-    table: sparse.csr_array
+    table: Any
 
     @property
     def cells(self) -> int:

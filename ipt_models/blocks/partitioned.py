@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import require
-from .block import Array, Block, Part
+from .block import Array, Block, Cell, Part
 from .rows import PILOT_STRIDE, Labelled, Reader, Rows, Source, add_up, scatter, stack
 from .sums import add, sum_by_label
 
@@ -200,9 +200,13 @@ class DaskRows(Rows):
 
         return replace(self, make=changed, columns=self.columns | set(columns))
 
+    def only(self, wanted: Callable[[Cell], bool]) -> Rows:
+        make = self.map(lambda block: block if wanted(block.cell) else None).make
+        return replace(self, make=lambda part: make(replace(part, wanted=wanted)))
+
     def maker(self) -> Callable[[Part], Iterable[Block]]:
         make = self.make
-        return lambda part: make(replace(part, cache={}))
+        return lambda part: make(replace(part, cache={}, wanted=None))
 
     def per_row(
         self, function: Callable[[Block], Array | None], names: Sequence[str], fill: float | None

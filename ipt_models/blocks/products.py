@@ -22,7 +22,7 @@ from .matrices import (
 )
 
 # Rows are weighted in pieces that stay in cache until they have been multiplied.
-CACHED_VALUES = 50_000
+CACHED_VALUES = 40_000
 
 
 def gram(left: Design, weight: Array, right: Design) -> Any:
@@ -46,10 +46,13 @@ def _dense_gram(left: Array, weight: Array, right: Array) -> Array:
     factor = np.sqrt(np.abs(weight)) if halved else weight
     step = max(CACHED_VALUES // max(left.shape[1], 1), 8 * right.shape[1], 1)
     total = np.zeros((left.shape[1], right.shape[1]))
-    for start in range(0, len(weight), step):
-        rows = slice(start, start + step)
-        scaled = left[rows].T * factor[rows]
-        total += scaled @ (scaled.T if halved else right[rows])
+    with np.errstate():
+        # NumPy would copy columns shorter than its buffer into it. The context restores the size.
+        np.setbufsize(512)
+        for start in range(0, len(weight), step):
+            rows = slice(start, start + step)
+            scaled = left[rows].T * factor[rows]
+            total += scaled @ (scaled.T if halved else right[rows])
     return total * np.sign(weight.sum()) if halved else total
 
 
@@ -70,10 +73,11 @@ def _coded_gram(left: Coded, weight: Array, right: Any) -> Array:
         for j, second in enumerate(other.pieces[: i + 1 if left is other else None]):
             both = second.times(first.times(weight))
             if first.codes is second.codes:
-                counts = sparse.diags_array(np.bincount(first.codes, both, first.cells))
+                summed = first.table.T * np.bincount(first.codes, both, first.cells)
             else:
-                counts = cross_counts(first.codes, second.codes, (first.cells, second.cells), both)
-            part = written_out(first.table.T @ counts @ second.table)
+                shape = first.cells, second.cells
+                summed = first.table.T @ cross_counts(first.codes, second.codes, shape, both)
+            part = written_out(summed @ second.table)
             found += part + part.T if left is other and j < i else part
     return left.transformed(other.transformed(found).T).T
 
@@ -148,7 +152,7 @@ def _coded_forms(left: Coded, middle: Array, right: Coded) -> Array:
         )
         for second in right.pieces:
             if first.codes is second.codes:
-                pairs = second.table.multiply(rows).sum(axis=1)[first.codes]
+                pairs = (second.table * rows).sum(axis=1)[first.codes]
             else:
                 pairs = (second.table @ rows.T)[second.codes, first.codes]
             part += second.times(pairs)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from .block import Array, Block, Part
+from .block import Array, Block, Cell, Part
 from .sums import add
 
 Labelled: TypeAlias = tuple[Sequence[Array], Array]
@@ -80,6 +80,10 @@ class Rows(ABC):
     @abstractmethod
     def pilot(self) -> "Rows | None":
         """A small share of the rows to find starting values on, if that would save time."""
+
+    def only(self, wanted: Callable[[Cell], bool]) -> "Rows":
+        """The blocks of some cells."""
+        return self.map(lambda block: block if wanted(block.cell) else None)
 
     def collapsed(self, key: str) -> "Rows | None":
         """One row, with their total weight, for all that agree in a design; if that saves time."""

@@ -63,7 +63,10 @@ def factorize(values: Any) -> tuple[Array, Any]:
 
 
 def _by_counting(codes: Array, candidates: pd.Index) -> tuple[Array, pd.Index]:
-    occurs = np.bincount(codes, minlength=len(candidates)) > 0
+    # Most often the first rows already show every level.
+    occurs = np.bincount(codes[: 10_000 + 100 * len(candidates)], minlength=len(candidates)) > 0
+    if not occurs.all():
+        occurs = np.bincount(codes, minlength=len(candidates)) > 0
     return codes if occurs.all() else (occurs.cumsum() - 1)[codes], candidates[occurs]
 
 
@@ -89,8 +92,8 @@ def clean(series: pd.Series) -> Column:
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iub":
         series = with_sorted_levels(series.array.__arrow_array__().to_pandas())
     gaps = series.isna().to_numpy()
-    if series.dtype.kind in "OU":
-        gaps = gaps | _blanks(series)
+    if series.dtype.kind in "OU" and (blanks := _blanks(series)):
+        gaps = gaps | series.isin(blanks).to_numpy()
     number = _PLAIN.get(dtype.kind)
     if series.dtype == object:
         number = _OBJECT_NUMBERS.get(pd.api.types.infer_dtype(series[~gaps]))
@@ -108,15 +111,14 @@ def is_blank(value: Any) -> bool:
     return isinstance(value, str | bytes) and not value.strip()
 
 
-def _blanks(series: pd.Series) -> Array | bool:
+def _blanks(series: pd.Series) -> list[Any]:
     try:
         labelled = isinstance(series.dtype, pd.CategoricalDtype)
         distinct = (series.cat.categories if labelled else series.unique()).tolist()
     except TypeError:
         # Lists and the like, which only a moment function can use.
-        return False
-    blanks = list(filter(is_blank, distinct))
-    return series.isin(blanks).to_numpy() if blanks else False
+        return []
+    return list(filter(is_blank, distinct))
 
 
 def with_sorted_levels(series: pd.Series) -> pd.Series:

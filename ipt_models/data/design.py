@@ -124,7 +124,7 @@ class Design:
             *(n for source in storage.sources for n in source.factors),
             *filter(None, [storage.absorbed]),
         }
-        places = {name: np.array([*self.numbered(name, values[name]), -1]) for name in coded}
+        places = {name: self.places(name, values[name]) for name in coded}
         numbers = {
             n: self._piece(n, values[n], None)[0]
             for source in storage.sources
@@ -132,7 +132,7 @@ class Design:
         }
         return lambda positions: storage.design(
             fill(positions),
-            {name: own.take(values[name].codes.take(positions)) for name, own in places.items()},
+            {name: own.take(positions) for name, own in places.items()},
             {name: each[positions].astype(float).ravel() for name, each in numbers.items()},
         )
 
@@ -174,6 +174,14 @@ class Design:
             )
         return [number[each] for each in value.values]
 
+    def places(self, name: str, value: Categories) -> Array:
+        """Where each row stands among the levels, or −1."""
+        numbers = self.numbered(name, value)
+        if numbers == list(range(len(numbers))):
+            return value.codes
+        kind = np.min_scalar_type(-len(self.levels[name]))
+        return np.array([*numbers, -1], dtype=kind).take(value.codes)
+
     def reference_columns(self) -> dict[str, Array]:
         """The dummy that treatment coding left out of each factor, as a mix of the columns."""
         mixes = {}
@@ -188,6 +196,9 @@ class Design:
 
 
 def _fill_product(out: Array, pieces: list[tuple[Array, Array | None]], positions: Array) -> int:
+    if not pieces:
+        out[0] = 1
+        return 1
     if len(pieces) == 1:
         values, table = pieces[0]
         # Straight into place: any mode but "raise" skips a buffer.
@@ -196,6 +207,9 @@ def _fill_product(out: Array, pieces: list[tuple[Array, Array | None]], position
             return len(table)
         if values.ndim == 1 and values.dtype == out.dtype and values.flags.c_contiguous:
             values.take(positions, out=out[0], mode="clip")
+            return 1
+        if values.ndim == 1:
+            out[0] = values[positions]
             return 1
     product = np.ones((1, len(positions)))
     for values, table in pieces:

@@ -222,7 +222,9 @@ class Layout:
             starts = range(0, len(positions), length)
             pieces += [(cell, inside, positions[i : i + length]) for i in starts]
         pieces.sort(key=lambda piece: piece[2][0])
-        return [partial(build, *piece) for piece in pieces]
+        return [
+            partial(build, *piece) for piece in pieces if not part.wanted or part.wanted(piece[0])
+        ]
 
     def _levels(self, part: Part, key: str, design: Design, first: int = 0) -> Array:
         """Numbers the combinations of a design's levels, the last factor varying fastest.
@@ -235,7 +237,7 @@ class Layout:
             value = factor_values(factor, part, self.select(part, self.used(part)), key)
             codes *= len(design.levels[name])
             if value is not None:
-                codes += np.array([*design.numbered(name, value), 0], dtype=kind)[value.codes]
+                codes += design.places(name, value).astype(kind).clip(0)
         return codes
 
     def _cells(

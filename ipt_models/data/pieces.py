@@ -19,6 +19,9 @@ MOST_CELLS, MOST_CELLS_ALONE = 1024, 16_384
 # With fewer columns for a code, or fewer numbers in all, writing them out is faster.
 FEWEST_COLUMNS, FEWEST_NUMBERS = 8, 500_000
 
+# A smaller table is held in full, as SciPy's overhead would outweigh its zeros.
+MOST_IN_FULL = 60_000
+
 # For each factor of a product, its contrast matrix, or None if it is numeric.
 Product = Mapping[str, Any]
 
@@ -29,7 +32,7 @@ class Source(NamedTuple):
 
     factors: dict[str, int]
     numbers: tuple[str, ...]
-    table: sparse.csr_array
+    table: Any
 
 
 @dataclass
@@ -109,11 +112,11 @@ class Storage:
         pieces, known = [], {}
         for factors, names, table in self.sources:
             if (key := tuple(factors)) not in known:
-                cell = np.zeros(len(dense), dtype=np.intp)
+                cell = np.zeros(len(dense), dtype=np.int32)
                 for name, count in reversed(factors.items()):
                     cell *= count
-                    cell += codes[name] % count if self.gaps else codes[name]
-                known[key] = cell
+                    cell += codes[name] % np.int32(count) if self.gaps else codes[name]
+                known[key] = cell.astype(np.intp)
             values = reduce(np.multiply, (numbers[name] for name in names)) if names else None
             pieces.append(Piece(known[key], values, table))
         inner = Coded(dense, self.columns, pieces, self.width) if pieces else dense
@@ -193,4 +196,7 @@ def _source(products: Mapping[int, Product], width: int, gaps: bool) -> Source:
             )
         own = columns[cell]
         table += sparse.csr_array((own.data, own.indices + start, own.indptr), shape=table.shape)
-    return Source(counts, _numbers(next(iter(products.values()))), table)
+    small = prod(table.shape) <= MOST_IN_FULL
+    return Source(
+        counts, _numbers(next(iter(products.values()))), table.toarray() if small else table
+    )

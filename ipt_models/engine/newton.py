@@ -19,7 +19,7 @@ from .stage import Settings, Solution, Solutions, Stage, State, stage_slopes, st
 POLISH = 1e-2
 # If the search stalls after this many iterations, it is time to ask if there is a solution.
 PATIENCE = 8
-PILOT = Settings(maxiter=9, tol=1e-4, thorough=False)
+PILOT = Settings(maxiter=9, tol=3e-3, thorough=False)
 COLLAPSED = Settings(maxiter=9, tol=1e-12, thorough=False)
 
 
@@ -36,6 +36,7 @@ class Objective:
 
     def __init__(self, stage: Stage, rows: Rows, earlier: Solutions) -> None:
         self.stage, self.rows, self.earlier = stage, rows, earlier
+        self.entered = rows.only(stage.enters)
         self.fixed: Any = None
         self.mass: Any = None
 
@@ -44,17 +45,20 @@ class Objective:
         solutions, own = {**self.earlier, stage.name: solution}, {stage.name: stage}
 
         def sums(block: Block) -> Any:
-            enters = stage.enters(block.cell)
-            if not (enters or first):
-                return None
             state = State(block, solutions, own if hessian else ())
             equations = stage.equations(state)
             total = stage_sums(stage, equations, block)
             slopes = stage_slopes(stage, equations, state, own)
             mass = (block.weight * stage.mass(state)).sum() if first else None
-            return (total, slopes, None, mass) if enters else (None, None, total, mass)
+            return (
+                (total, slopes, None, mass)
+                if stage.enters(block.cell)
+                else (None, None, total, mass)
+            )
 
-        total, slopes, fixed, mass = self.rows.total(sums) or (None,) * 4
+        total, slopes, fixed, mass = (self.rows if first else self.entered).total(sums) or (
+            None,
+        ) * 4
         if total is None or not (mass if first else self.mass):
             return Point(solution, solution.coefs.ravel(), inf, None)
         if first:
@@ -82,7 +86,7 @@ def solve_stage(
     from_pilot = (start is None or bool(start.limits)) and settings is not COLLAPSED
     if from_pilot:
         start = _pilot_solution(stage, rows, earlier)
-    point = curvature = None
+    piloted, point, curvature = from_pilot and start is not None, None, None
     if start is not None:
         curvature = None if stage.linear else start.curvature
         point = objective.at(start, hessian=curvature is None or not rows.source.in_memory)
@@ -124,8 +128,11 @@ def solve_stage(
             diagnosed = True
             stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
 
-        if not rows.source.in_memory and _surely_last(
-            point, last_distance, length / last_length, settings
+        # On many rows, a step that only polishes is not worth a pass to confirm it.
+        polishes = piloted and solved and length < min(0.1 * last_length, 10 * settings.tol)
+        if polishes or (
+            not rows.source.in_memory
+            and _surely_last(point, last_distance, length / last_length, settings)
         ):
             coefs = point.solution.coefs
             return Solution(coefs + step.reshape(coefs.shape), point.solution.limits, curvature)

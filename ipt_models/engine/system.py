@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..blocks.block import Array, Block
 from ..blocks.bordered import Bordered
-from ..blocks.products import columns_of
+from ..blocks.products import gram
 from ..blocks.rows import Rows
 from ..blocks.sums import add
 from .condition import RowSlopes, Term
@@ -150,22 +150,26 @@ class System:
         stages = {stage.name: stage.width * stage.size for stage in self.stages}
         return stages | {FINAL: self.terms[0].condition.n_moments}
 
-    def stacked_moments(self, block: Block) -> Array:
-        """Each row's equations, written out in the order of `sizes`."""
+    def stacked_products(self, block: Block) -> Array:
+        """The cross-product of the rows' equations, in the order of `sizes`."""
         state, sizes = State(block, self.solutions), self.sizes
-        found, start = np.zeros((sum(sizes.values()), len(block))), 0
-        for stage in self.stages:
-            for factor, design, j in stage.equations(state):
-                found[start:][stage.span(j)] += columns_of(block[design]) * (
-                    block.weight * factor.value
-                )
-            start += sizes[stage.name]
-        for weight, condition in self.terms:
-            if (factor := weight(state)) is not ZERO:
-                found[start:] += condition.values(block, self.params).T * (
-                    block.weight * factor.value
-                )
-        return found.T
+        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+        parts = [
+            (starts[stage.name] + j * stage.size, factor, block[design])
+            for stage in self.stages
+            for factor, design, j in stage.equations(state)
+        ]
+        parts += [
+            (starts[FINAL], factor, condition.values(block, self.params))
+            for weight, condition in self.terms
+            if (factor := weight(state)) is not ZERO
+        ]
+        found = np.zeros((sum(sizes.values()),) * 2)
+        for number, (row, first, left) in enumerate(parts):
+            for other, (column, second, right) in enumerate(parts[: number + 1]):
+                part = gram(left, block.weight**2 * first.value * second.value, right)
+                found[row:, column:][: len(part), : part.shape[1]] += part / (1 + (other == number))
+        return found + found.T
 
     @cached_property
     def curvatures(self) -> dict[str, Curvature]:

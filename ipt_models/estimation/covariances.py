@@ -12,7 +12,7 @@ from ..blocks.rows import Rows
 from ..engine.stage import Solutions
 from ..engine.system import Influence, System
 from ..inference.corrections import Leverages
-from ..inference.dependence import Covariance, Dependence, RowValues, UnitTotal, products
+from ..inference.dependence import Covariance, Dependence, RowValues, UnitTotal
 from .estimator import Estimator
 
 MOST_STACKED = 100
@@ -128,7 +128,7 @@ def _in_one_pass(fit: Fitted, system: System, combinations: Array) -> Array | No
         or "jacobian" in vars(system)
     ):
         return None
-    meat = system.beside_jacobian(lambda block: products(system.stacked_moments(block), None))
+    meat = system.beside_jacobian(lambda block: system.stacked_products(block))
     found = system.influence(combinations @ system.bread).multipliers
     bread = np.hstack(
         [found.get(name, np.zeros((len(combinations), size))) for name, size in sizes.items()]
