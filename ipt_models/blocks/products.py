@@ -3,6 +3,8 @@
 Besides these functions, they are `coefs @ design.T`, `weights @ design` and `sum_by_code`.
 """
 
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from .matrices import (
     sum_by_code,
     written_out,
 )
+from .sums import Range, add
 
 # Rows are weighted in pieces that stay in cache until they have been multiplied.
 CACHED_VALUES = 40_000
@@ -124,6 +127,14 @@ def row_forms(left: Design, middle: Any, right: Design) -> Array:
     if left.shape[1] <= right.shape[1]:
         return np.einsum("ji,ji->i", columns_of(left), middle @ right.T)
     return np.einsum("ji,ji->i", middle.T @ left.T, columns_of(right))
+
+
+def range_of_product(design: Design, columns: Array) -> Range:
+    """Of design @ columns, in pieces, as a coded block has many rows and many columns."""
+    if isinstance(design, Coded):
+        design, columns = replace(design, transform=None), design.stored(columns.T).T
+    pieces = np.array_split(np.arange(len(design)), len(design) * columns.shape[1] // 2_000_000 + 1)
+    return reduce(add, (Range.of(design[piece] @ columns) for piece in pieces))
 
 
 def columns_of(design: Design) -> Array:

@@ -1,15 +1,15 @@
 """Proves that an arm cannot be balanced, and says why in the user's terms."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..blocks.block import Array, Block
 from ..blocks.matrices import written_out
+from ..blocks.products import range_of_product
 from ..blocks.rows import Rows
-from ..blocks.sums import Range, add
+from ..blocks.sums import Range
 from ..data.basis import AbsorbedBasis
 from ..engine.stage import Settings
 from ..errors import OverlapError, listing, plural
@@ -87,11 +87,7 @@ def refuse_if_unreachable(
 
     def extent(block: Block) -> Range | None:
         found = points(block)
-        if found is None or not len(found):
-            return None
-        # In pieces, as a coded block has many rows and many columns.
-        pieces = np.array_split(np.arange(len(found)), len(found) * len(names) // 2_000_000 + 1)
-        return reduce(add, (Range.of(found[piece] @ columns) for piece in pieces))
+        return None if found is None or not len(found) else range_of_product(found, columns)
 
     if (span := rows.total(extent)) is None:
         raise OverlapError(f"{opening}: none of them is in it.", arm=arm.name)

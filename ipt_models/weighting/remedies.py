@@ -19,6 +19,8 @@ from .weighting import Weighting
 MARGIN = 1.02
 # In standard deviations. Beyond this a tolerance is no remedy.
 MOST_SENSIBLE = 0.5
+# With more terms, finding a remedy would take far longer than the fit.
+MOST_TERMS_EASED = 500
 Easing = Callable[[Method, Balancing, Rows, Solutions], Method | None]
 
 
@@ -70,6 +72,7 @@ def _working(
         if (
             not (isinstance(stage, Balancing) and stage.takes_leeway)
             or stage.absorbed
+            or stage.size > MOST_TERMS_EASED
             or stage.aim.step.method
         ):
             return None

@@ -37,6 +37,7 @@ def held(way):
             FEWEST_COLUMNS=1,
             MOST_CELLS=20,
             MOST_CELLS_ALONE=30,
+            MOST_IN_FULL=150,
         ),
         patch("ipt_models.data.coding.MOST_WRITTEN", 64 if way == "written" else 3),
         patch.dict("ipt_models.data.coding._known", clear=True),
@@ -245,3 +246,19 @@ def test_a_term_that_barely_varies_within_levels_is_not_dropped():
     data["far"] = data.x + 1e8 * np.sin(data.county)
     with pytest.raises(im.DataError, match="Subtract its mean"):
         im.ate("y ~ d", data, balance="C(county) + far")
+
+
+def test_a_level_that_first_occurs_late_is_counted():
+    codes = np.r_[np.tile([2, 0], 15_000), [1] * 50]
+    data = pd.DataFrame({"g": codes, "y": np.sin(np.arange(len(codes)))})
+    for each in (data, data.astype({"g": pd.CategoricalDtype([2, 1, 0, 3])})):
+        found = im.ipt("y ~ 0 + C(g)", each, balance="1").fit().params
+        np.testing.assert_allclose(found, each.groupby("g", observed=True).y.mean())
+
+
+def test_an_empty_cell_among_very_many_is_named_without_a_search_for_a_tolerance():
+    data = make_data(6000).assign(county=np.arange(6000) % 260, side=np.arange(6000) // 3000)
+    data.loc[(data.county == 7) & (data.side == 1), "d"] = 1
+    with pytest.raises(OverlapError, match="county = 7, side = 1") as caught:
+        im.att("y ~ d", data, balance="C(county):C(side)").fit()
+    assert caught.value.tolerance is None
