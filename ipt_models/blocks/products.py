@@ -26,6 +26,9 @@ from .sums import Range, add
 
 # Rows are weighted in pieces that stay in cache until they have been multiplied.
 CACHED_VALUES = 40_000
+# OpenBLAS multiplies without packing if a product has few enough multiplications. For narrow
+# designs that is quicker than computing just one triangle.
+UNPACKED_WORK, MOST_NARROW = 1_000_000, 32
 
 
 def gram(left: Design, weight: Array, right: Design) -> Any:
@@ -43,12 +46,14 @@ def gram(left: Design, weight: Array, right: Design) -> Any:
 
 def _dense_gram(left: Array, weight: Array, right: Array) -> Array:
     # With weights of one sign, BLAS needs to compute only one triangle.
-    halved = left is right and left.shape[1] > 16 and weight.min() * weight.max() >= 0
+    halved = left is right and left.shape[1] > MOST_NARROW and weight.min() * weight.max() >= 0
     if left.shape[1] > right.shape[1]:
         return _dense_gram(right, weight, left).T
     factor = np.sqrt(np.abs(weight)) if halved else weight
     step = max(CACHED_VALUES // max(left.shape[1], 1), 8 * right.shape[1], 1)
     total = np.zeros((left.shape[1], right.shape[1]))
+    if total.size <= MOST_NARROW**2:
+        step = min(step, UNPACKED_WORK // max(total.size, 1))
     with np.errstate():
         # NumPy would copy columns shorter than its buffer into it. The context restores the size.
         np.setbufsize(512)

@@ -42,7 +42,8 @@ def solve_within(
     point, pull, error = at(coefs, True)
     if coefs is not plain and not error < 1:
         point, pull, error = at(coefs := plain, True)
-    iteration, best, before, diagnosed = 0, error, error, piloting
+    iteration, best, before = 0, error, error
+    diagnosed = piloting or stage.name in settings.solvable
     while (
         isfinite(error)
         and error > settings.tol * (POLISH if settings.thorough else 1)

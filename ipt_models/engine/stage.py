@@ -29,6 +29,8 @@ class Settings:
     tol: float = 1e-10
     # Whether to polish a solution beyond `tol`, and to find the terms at fault in a failure.
     thorough: bool = True
+    # The stages that are known to have a solution, however slow the search.
+    solvable: tuple[str, ...] = ()
 
 
 class Allowance(NamedTuple):

@@ -81,7 +81,7 @@ def _working(
         progress: dict[str, Solution] = {}
         weighting, solved = Weighting(weighting.problem, method), progress
         try:
-            weighting.solve(rows, settings, {}, progress)
+            weighting.solve(rows, replace(settings, solvable=(stage.name,)), {}, progress)
         except (OverlapError, ConvergenceError):
             continue
         return method
