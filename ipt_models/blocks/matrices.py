@@ -90,6 +90,13 @@ def written_out(table: Any) -> Array:
     return table.toarray() if sparse.issparse(table) else np.asarray(table)
 
 
+def _dense_indexes(coefs: Array, dense: Array) -> Array:
+    # BLAS is slow on a single column, and copies all rows before it multiplies two matrices.
+    if dense.shape[1] == 1:
+        return coefs * dense.T
+    return (coefs[:, None] @ dense.T)[:, 0] if len(coefs) <= 3 else coefs @ dense.T
+
+
 def _taken(values: Design, rows: Array) -> Any:
     return values.take(rows) if isinstance(values, Matrix) else values.T.take(rows, axis=1).T
 
@@ -138,9 +145,7 @@ class Coded(Matrix):
 
     def indexes(self, coefs: Array) -> Array:
         coefs = self.stored(coefs)
-        # BLAS is slow on a single column, which here is the constant.
-        own = coefs[:, self.columns]
-        found = own * self.dense.T if len(self.columns) == 1 else own @ self.dense.T
+        found = _dense_indexes(coefs[:, self.columns], self.dense)
         for codes, values, table in self.pieces:
             part = np.ascontiguousarray((table @ coefs.T).T).take(codes, axis=1)
             found += part if values is None else part * values

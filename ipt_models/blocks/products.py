@@ -54,12 +54,13 @@ def _dense_gram(left: Array, weight: Array, right: Array) -> Array:
     total = np.zeros((left.shape[1], right.shape[1]))
     if total.size <= MOST_NARROW**2:
         step = min(step, UNPACKED_WORK // max(total.size, 1))
+    room = np.empty((left.shape[1], min(step, len(weight))))
     with np.errstate():
         # NumPy would copy columns shorter than its buffer into it. The context restores the size.
         np.setbufsize(512)
         for start in range(0, len(weight), step):
             rows = slice(start, start + step)
-            scaled = left[rows].T * factor[rows]
+            scaled = np.multiply(left[rows].T, factor[rows], out=room[:, : len(weight) - start])
             total += scaled @ (scaled.T if halved else right[rows])
     return total * np.sign(weight.sum()) if halved else total
 
