@@ -1,6 +1,7 @@
 """Patterns of gaps beside statsmodels' multiple imputation: time on `card`, and a simulation."""
 
 import warnings
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,12 @@ from ipt_models import ipt
 ROWS, DRAWS = 1000, 400
 
 
-def mice(formula, data, imputations, burn_in, **options):
+def mice(formula, data, imputations, burn_in, seed=0, **options):
+    # statsmodels 0.14 draws from NumPy's global state, and 0.15 from a generator of its own.
+    np.random.seed(seed)  # noqa: NPY002
+    seeded = {"rng": seed} if "rng" in signature(MICEData).parameters else {}
     with warnings.catch_warnings(action="ignore"):
-        return MICE(formula, sm.OLS, MICEData(data), **options).fit(burn_in, imputations)
+        return MICE(formula, sm.OLS, MICEData(data, **seeded), **options).fit(burn_in, imputations)
 
 
 def by_pattern(formula, data, cov_type="HC0"):
@@ -40,7 +44,6 @@ def card():
 def one_draw(seed, product):
     """`a` and `b` have gaps that depend on `x` and `y`. MICE's linear models miss a product."""
     random = np.random.default_rng(seed)
-    np.random.seed(seed)  # noqa: NPY002
     x, u, v, noise = random.normal(size=(4, ROWS))
     a, b = 0.5 * x + u, 0.5 * u + v
     y = x + a + b + product * x * a + 2 * noise
@@ -52,7 +55,7 @@ def one_draw(seed, product):
     formula, place = ("y ~ x + a + b + x:a", 4) if product else ("y ~ x + a + b", 2)
     fits = {
         "complete cases": sm.OLS.from_formula(formula, data).fit(cov_type="HC3"),
-        "MICE": mice(formula, data, 10, 5, n_skip=0),
+        "MICE": mice(formula, data, 10, 5, DRAWS + seed, n_skip=0),
         "patterns": by_pattern(formula, data, "small_sample"),
     }
     rows = []
