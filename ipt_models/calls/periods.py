@@ -93,6 +93,13 @@ def _of_numbers(periods: pd.Index, given: Array, notes: Notes) -> Clock:
             f"The periods are from {steps.min():g} to {steps.max():g} apart, and event time "
             "is the period less the cohort. To count in periods, number them or give dates."
         )
+    between = (times[0] < starts) & (starts < times[-1]) & ~np.isin(starts, times)
+    if count := int(between[units].sum()):
+        notes.warn(
+            f"The cohort of {plural(count, 'unit')} falls between two periods. Event time is the "
+            "period less the cohort, so cohorts may not share event times. To count from the "
+            "first treated period, round the cohorts up to it."
+        )
     names = dict(zip(starts.tolist(), given.tolist(), strict=True))
     return Clock(
         times, starts[units], names | dict(zip(times.tolist(), periods.tolist(), strict=True))
@@ -110,7 +117,8 @@ def _without_rounding(times: Array, starts: Array) -> tuple[Array, Array]:
         near = [np.abs(each - np.rint(each)) < 0.02 for each in counts]
     if not near[0].all():
         return times, starts
-    step = float(f"{step:.3g}")
+    parts = np.rint(1 / step)
+    step = 1 / parts if abs(parts * step - 1) < 5e-3 else float(f"{step:.3g}")
     return np.rint(counts[0]) * step, np.where(near[1], np.rint(counts[1]), counts[1]) * step
 
 

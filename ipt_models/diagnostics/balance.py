@@ -45,10 +45,15 @@ class Columns(NamedTuple):
     loadings: Any
 
 
+def _centred(loadings: Any) -> tuple[Array, Any]:
+    """The columns' means, and their loadings without them."""
+    keep = sparse.diags_array(np.arange(loadings.shape[0]).clip(0, 1.0))
+    return written_out(loadings[[0]])[0], keep @ loadings
+
+
 def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
     rows, basis = fit.rows, step.balance.basis
-    names, centre = basis.names[1:], written_out(basis.loadings[[0]])[0, 1:]
-    loadings = sparse.diags_array(np.arange(basis.size).clip(0, 1.0)) @ basis.loadings[:, 1:]
+    names, (centre, loadings) = basis.names[1:], _centred(basis.loadings[:, 1:])
     if further is None:
         return Columns(rows, names, centre, basis.spread[1:], loadings)
     if step.target.goal and not isinstance(step.target, Uncorrelated):
@@ -144,20 +149,61 @@ def balance_table(
 ) -> pd.DataFrame:
     """With several steps, each is compared with its own target, from the weights that it found."""
     steps = fit.estimator.weighting.steps
+    tables = [
+        _of_step(
+            fit,
+            weights,
+            fit.weight if len(steps) == 1 else weights.weight,
+            _columns(fit, weights.step, further),
+            distances,
+        )
+        for weights in steps
+    ]
     if len(steps) == 1:
-        return _of_step(fit, steps[0], fit.weight, further, distances)
-    tables = [_of_step(fit, weights, weights.weight, further, distances) for weights in steps]
+        return tables[0]
     return pd.concat(tables, keys=[weights.step.name for weights in steps], names=["step"])
 
 
-def _of_step(
-    fit: Fit, weights: StepWeights, weight: RowFunction, further: Formula | None, distances: bool
-) -> pd.DataFrame:
-    step, solutions, columns = (
-        weights.step,
-        fit.system.solutions,
-        _columns(fit, weights.step, further),
+def reference_imbalance(fit: Fit) -> tuple[float, str]:
+    """The furthest that a factor's reference level is out of balance, and its name. It has no
+    column for a tolerance to hold, so it takes up what the other levels miss."""
+    found, weighting = [(0.0, "")], fit.estimator.weighting
+    for weights in weighting.steps if weighting.method.tolerance is not None else ():
+        step = weights.step
+        if step.balance.implied:
+            columns, first = _with_references(fit, step), len(step.balance.basis.names) - 1
+            after = _of_step(fit, weights, weights.weight, columns, False).std_diff_after
+            misses = step.target.imbalance(after.to_numpy().reshape(len(step.arms), -1))
+            worst = np.atleast_2d(misses).max(axis=0).tolist()
+            found += zip(worst[first:], columns.names[first:], strict=True)
+    return max(found)
+
+
+def _with_references(fit: Fit, step: Step) -> Columns:
+    """The balance terms, then each reference level's dummy and any correlations with a dose."""
+    own, basis = _columns(fit, step, None), step.balance.basis
+    mixes = dict(step.balance.implied)
+    spreads = [float(np.linalg.norm((basis.loadings @ mix)[1:])) for mix in mixes.values()]
+    if isinstance(target := step.target, Uncorrelated):
+        for (name, mix), spread in zip(list(mixes.items()), list(spreads), strict=True):
+            for power, places in enumerate(np.split(np.add(target.products, 1), target.powers), 1):
+                product = mixes[f"{name}, times the dose{f'^{power}' * (power > 1)},"] = 0 * mix
+                product[places] = (mix * basis.spread)[1 : len(places) + 1] / spread
+                spreads.append(1.0)
+    centre, loadings = _centred(basis.loadings @ np.column_stack(list(mixes.values())))
+    return Columns(
+        own.rows,
+        own.names + list(mixes),
+        np.r_[own.centre, centre],
+        np.r_[own.spread, spreads],
+        np.hstack([own.loadings, loadings]),
     )
+
+
+def _of_step(
+    fit: Fit, weights: StepWeights, weight: RowFunction, columns: Columns, distances: bool
+) -> pd.DataFrame:
+    step, solutions = weights.step, fit.system.solutions
     key, target, earlier, loadings = (
         step.balance.key,
         weights.target,

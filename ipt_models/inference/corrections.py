@@ -138,9 +138,9 @@ class Leverages:
                 found.append(
                     f"Leverage is one for {plural(count, noun)}: "
                     f"{self._names(rows, way.clusters, count)}. Each alone determines some "
-                    f"coefficient, as the only complete {noun} of a category does. The errors of "
-                    "whatever depends on that coefficient are too small. Merge rare levels, "
-                    "unless it is a fixed effect of no interest."
+                    f"coefficient, as the only complete {noun} of a category or cohort does. The "
+                    "errors of whatever depends on that coefficient are too small. Merge such "
+                    "rare groups, unless it is a fixed effect of no interest."
                 )
         return tuple(found)
 
@@ -153,7 +153,8 @@ class Leverages:
             lambda b: b.take(np.flatnonzero(b[PIVOTAL])) if b[PIVOTAL].any() else None
         )
         index = pivotal.per_row(lambda block: block.weight, ["row"], None).index
-        return "at index " + listing((index if rows.source.in_memory else index.compute()).tolist())
+        index = index if rows.source.in_memory else index.compute()
+        return f"at {index.name or 'index'} {listing(index.tolist())}"
 
 
 def kept_df(moments: Sequence[FourthMoments], contrasts: Array) -> Array:

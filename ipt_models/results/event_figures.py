@@ -13,7 +13,7 @@ from ..estimation.fit import Fit
 from ..notes import gathered_notes
 from .estimates import Estimates
 from .joint_figures import JointFigures
-from .summary import VARIANCE_NOTES, Description, weighting_notes
+from .summary import VARIANCE_NOTES, Description, largest_imbalance, weighting_notes
 
 TOLERANCE = (
     "The imbalance that the tolerance leaves may bias "
@@ -70,6 +70,10 @@ class EventFigures(JointFigures):
     @cached_property
     def description(self) -> Description:
         base, cells, sizes = self.joint.base, self.cells, self.weights_summary.ess
+        imbalance, remarks = largest_imbalance(
+            self.balance.std_diff_after.abs().to_numpy().max(initial=0),
+            (member.fit for member in self.joint.members),
+        )
         counts = [
             ("No. Units", str(base.estimator.problem.n_rows)),
             ("Cohorts", str(cells.cohort.nunique())),
@@ -78,10 +82,7 @@ class EventFigures(JointFigures):
                 (f"Least eff. size, {arm}", f"{size:.1f}")
                 for arm, size in sizes.groupby(level="arm").min().items()
             ),
-            (
-                "Largest imbalance",
-                f"{self.balance.std_diff_after.abs().to_numpy().max(initial=0):.2g}",
-            ),
+            ("Largest imbalance", imbalance),
         ]
         own = self._by_cell(lambda fit: weighting_notes(fit, weights_summary(fit)))
         method = self.joint.members[0].fit.estimator.weighting.method
@@ -89,6 +90,7 @@ class EventFigures(JointFigures):
             f"Standard errors {VARIANCE_NOTES[base.options.variance]}, and treat each unit's "
             "periods as dependent.",
             *base.estimator.dataset.notes,
+            *remarks,
             *gathered_notes(own).values(),
             *[TOLERANCE] * bool(method.tolerance and not method.is_exact),
         ]

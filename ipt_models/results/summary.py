@@ -1,6 +1,6 @@
 """The words and figures of `summary()`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.iolib import summary2
 
 from ..blocks.block import Block
+from ..diagnostics.balance import reference_imbalance
 from ..diagnostics.leftover import bias_note
 from ..diagnostics.weights import weights_summary
 from ..engine.stage import State
@@ -45,8 +46,9 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         *bias_note(fit),
         *_design_notes(fit, balance),
     ]
-    counts = _counts(fit, weights, balance)
-    notes += weighting_notes(fit, weights)
+    imbalance, remarks = largest_imbalance(_imbalance_of_terms(fit, balance), [fit])
+    counts = _counts(fit, weights, imbalance)
+    notes += remarks + weighting_notes(fit, weights)
     if estimator.problem.is_sequence:
         sizes = weights_summary(fit, by_step=True).ess
         step, arm = sizes.idxmin()
@@ -64,7 +66,27 @@ def _by_title(weights: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _counts(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> list[tuple[str, str]]:
+def _imbalance_of_terms(fit: Fit, balance: pd.DataFrame) -> float:
+    steps = fit.estimator.problem.steps
+    stops = np.cumsum([len(step.arms) * (len(step.balance.basis.names) - 1) for step in steps])
+    tables = np.split(balance.std_diff_after.to_numpy(), stops[:-1])
+    return max(
+        step.target.imbalance(table.reshape(len(step.arms), -1)).max(initial=0)
+        for step, table in zip(steps, tables, strict=True)
+    )
+
+
+def largest_imbalance(of_terms: float, fits: Iterable[Fit]) -> tuple[str, list[str]]:
+    """With the factors' reference levels; and a note, if one of those is the furthest out."""
+    miss, level = max(map(reference_imbalance, fits))
+    note = (
+        f"The reference level {level} is {miss:.2g} standard deviations out of balance. It has no "
+        "column, so the tolerance does not hold it and balance_table() omits it."
+    )
+    return f"{max(of_terms, miss):.2g}", [note] * bool(miss > 1.05 * of_terms + 1e-8)
+
+
+def _counts(fit: Fit, weights: pd.DataFrame, imbalance: str) -> list[tuple[str, str]]:
     estimator, problem = fit.estimator, fit.estimator.problem
     counts = [("No. Observations", f"{problem.n_rows}"), ("Complete rows", f"{weights.rows.sum()}")]
     inside = sum(problem.tally(arm).inside for arm in problem.arms)
@@ -85,15 +107,7 @@ def _counts(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> list[tupl
         counts.append(
             ("Adjustment factors", f"{own.least_factor:.2f} to {own.greatest_factor:.2f}")
         )
-    stops = np.cumsum(
-        [len(step.arms) * (len(step.balance.basis.names) - 1) for step in problem.steps]
-    )
-    tables = np.split(balance.std_diff_after.to_numpy(), stops[:-1])
-    imbalance = max(
-        step.target.imbalance(table.reshape(len(step.arms), -1)).max(initial=0)
-        for step, table in zip(problem.steps, tables, strict=True)
-    )
-    counts.append(("Largest imbalance", f"{imbalance:.2g}"))
+    counts.append(("Largest imbalance", imbalance))
 
     if (replicates := fit.dependence.replicates) is not None:
         counts.append(("Replicates", str(replicates.count)))

@@ -24,6 +24,7 @@ from ..engine.stage import (
 )
 from ..errors import OverlapError, listing
 from .leeway import Bounds
+from .levels import level_totals
 from .overlap import Shortfall, cannot_represent, refuse_if_unreachable
 from .problem import Arm, Step
 from .reach import NIL, Excess, least_excess
@@ -87,6 +88,7 @@ class Balancing(Stage):
 
     def bound(self, bounds: Bounds, mean: RowFunction) -> None:
         self.bounds, self.mean = bounds, mean
+        self.advice = f"The bounds {bounds} may be too narrow. Widen them, or try fewer terms."
 
     @abstractmethod
     def supplied(self, state: State) -> Dual:
@@ -193,6 +195,28 @@ class Balancing(Stage):
                 f"{cannot_represent(step, arm)} within {within}: {proof}.", terms, arm.name
             )
 
+    def _diagnose_levels(self, rows: Rows, solutions: Solutions, wanted: Array) -> None:
+        """The mean weight that each level of a large factor needs must be within the bounds."""
+        assert self.bounds is not None
+        step, arm = self.aim.step, self.aim.arm
+        basis: Any = step.balance.basis
+        needed = level_totals(wanted, basis.scales)
+
+        def at_mean(block: Block) -> Array:
+            weight = block.weight * self.mean(State(block, solutions)).value
+            return np.bincount(block[self.design].codes, weight, len(needed))
+
+        held = rows.only(self.enters).total(at_mean)
+        means = np.round(needed[held > 0] / held[held > 0], 7) + 0.0
+        if count := int(((means < self.bounds.low) | (means > self.bounds.high)).sum()):
+            raise OverlapError(
+                f"{cannot_represent(step, arm)} within the bounds {self.bounds}: the levels of "
+                f"{basis.factor} need mean weights from {means.min():.3g} to {means.max():.3g}, "
+                f"with {count:,} outside.",
+                [basis.factor],
+                arm.name,
+            )
+
     def _diagnose(
         self, rows: Rows, solutions: Solutions, settings: Settings, least: RowFunction, free: Any
     ) -> None:
@@ -224,3 +248,5 @@ class Balancing(Stage):
                 shortfall,
                 settings,
             )
+            if self.bounds:
+                self._diagnose_levels(rows, solutions, wanted)

@@ -1,13 +1,17 @@
 """When weights cannot be found: a tolerance, or wider bounds, under which they can."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ..blocks.block import Block
 from ..blocks.rows import Rows
-from ..engine.stage import Settings, Solution, Solutions
+from ..blocks.sums import Range
+from ..engine.stage import Settings, Solution, Solutions, State
+from ..engine.system import solve_stages
 from ..errors import ConvergenceError, OverlapError
 from .balancing import Balancing
 from .leeway import Bounds
@@ -19,8 +23,9 @@ from .weighting import Weighting
 MARGIN = 1.02
 # In standard deviations. Beyond this a tolerance is no remedy.
 MOST_SENSIBLE = 0.5
-# With more terms, finding a remedy would take far longer than the fit.
+# With more terms, a linear program would take far longer than the fit.
 MOST_TERMS_EASED = 500
+QUICK = Settings(maxiter=30, tol=1e-8, thorough=False)
 Easing = Callable[[Method, Balancing, Rows, Solutions], Method | None]
 
 
@@ -39,6 +44,10 @@ def with_remedies(
                 f"{'Or pass' if first else 'Pass'} tolerance={tolerance:g}, which lets each term "
                 "be that many standard deviations out of balance."
             )
+            if any(step.balance.implied for step in weighting.problem.steps):
+                first.append(
+                    "A factor's reference level has no term, and may stay much further out."
+                )
         else:
             last.append(
                 f"It would take tolerance={tolerance:g}, which is too many standard deviations to "
@@ -69,12 +78,7 @@ def _working(
     """Eases the method for whichever stage fails, until none does."""
     for _ in range(4 + len(weighting.stages)):
         stage = next((each for each in weighting.stages if each.name not in solved), None)
-        if (
-            not (isinstance(stage, Balancing) and stage.takes_leeway)
-            or stage.absorbed
-            or stage.size > MOST_TERMS_EASED
-            or stage.aim.step.method
-        ):
+        if not (isinstance(stage, Balancing) and stage.takes_leeway) or stage.aim.step.method:
             return None
         if (method := ease(weighting.method, stage, rows, solved)) is None:
             return None
@@ -96,9 +100,15 @@ def _rounded(value: float, direction: Callable[[float], float]) -> float:
     return float(f"{direction(value / unit) * unit:.3g}")
 
 
+def _has_few_terms(stage: Balancing) -> bool:
+    return not stage.absorbed and stage.size <= MOST_TERMS_EASED
+
+
 def _larger_tolerance(
     method: Method, stage: Balancing, rows: Rows, solved: Solutions
 ) -> Method | None:
+    if not _has_few_terms(stage):
+        return None
     least = stage.excess(rows, solved, exact=True)(method.bounds, False).most
     tried = method.tolerance if isinstance(method.tolerance, float) else 0.0
     found = _rounded(MARGIN * max(least, tried, 1e-4), np.ceil)
@@ -106,9 +116,51 @@ def _larger_tolerance(
 
 
 def _wider_bounds(method: Method, stage: Balancing, rows: Rows, solved: Solutions) -> Method | None:
-    """Moves one side or both, whichever is the smaller change in all."""
     assert method.bounds is not None
-    (low, high), excess = method.bounds, stage.excess(rows, solved)
+    found = _least_widening(method.bounds, stage, rows, solved) if _has_few_terms(stage) else None
+    found = found or _towards_free_weights(method.bounds, stage, rows, solved)
+    return found and replace(method, bounds=found)
+
+
+def _towards_free_weights(
+    bounds: Bounds, stage: Balancing, rows: Rows, solved: Solutions
+) -> Bounds | None:
+    """The first that work, of a few on the way to the range of the weights without bounds."""
+
+    def extent(tried: Bounds | None) -> Range | None:
+        eased = copy(stage)
+        eased.bounds = tried
+        try:
+            solutions = solve_stages([eased], rows, QUICK, dict(solved), {})
+        except (OverlapError, ConvergenceError):
+            return None
+
+        def of_block(block: Block) -> Range:
+            state = State(block, solutions)
+            return Range.of(eased.supplied(state).value / eased.mean(state).value)
+
+        return rows.only(stage.enters).total(of_block)
+
+    def part_way(share: float) -> Bounds:
+        low, high = bounds
+        if least < low:
+            low = _rounded(low + share * (least - low), np.floor) + 0.0
+        return Bounds(
+            low, _rounded(high * (most / high) ** share, np.ceil) if most > high else high
+        )
+
+    if (free := extent(None)) is None:
+        return None
+    least = float(np.round(min(free.low / MARGIN, free.low * MARGIN), 6))
+    most = float(free.high * MARGIN)
+    return next(filter(extent, map(part_way, (0.125, 0.25, 0.5))), part_way(1))
+
+
+def _least_widening(
+    bounds: Bounds, stage: Balancing, rows: Rows, solved: Solutions
+) -> Bounds | None:
+    """Moves one side or both, whichever is the smaller change in all."""
+    (low, high), excess = bounds, stage.excess(rows, solved)
 
     def moved(sides: tuple[bool, bool], factor: float) -> Bounds:
         lower = low / factor if low > 0 else low + 1 - factor
@@ -117,7 +169,7 @@ def _wider_bounds(method: Method, stage: Balancing, rows: Rows, solved: Solution
     options = {}
     for sides in ((False, True), (True, False), (True, True)):
         short, enough = 1.0, 1e4
-        is_open = (np.isinf(method.bounds) & sides).any()
+        is_open = (np.isinf(bounds) & sides).any()
         if is_open or excess(moved(sides, enough), True).most > NIL:
             continue
         while enough > 1.01 * short:
@@ -129,4 +181,4 @@ def _wider_bounds(method: Method, stage: Balancing, rows: Rows, solved: Solution
             _rounded(found.low, np.floor) if sides[0] else low,
             _rounded(found.high, np.ceil) if sides[1] else high,
         )
-    return replace(method, bounds=options[min(options)]) if options else None
+    return options[min(options)] if options else None

@@ -242,6 +242,20 @@ def test_months_as_fractions_of_a_year_in_any_precision():
     data = PANEL.assign(t=months(PANEL.t).astype("float32"), first=months(PANEL["first"]))
     found, expected = (study(each).fit().aggregate("event") for each in (data, PANEL))
     np.testing.assert_allclose(found.params, expected.params)
+    assert "event(-0.25)" in found.params
     assert_same(study(PANEL.set_index(["id", "t"], drop=False)).fit(), study().fit())
     with pytest.raises(im.DataError, match="no panel"):
         study(PANEL.assign(id=np.arange(len(PANEL))))
+
+
+def test_a_cohort_between_two_periods_is_named():
+    moved = PANEL["first"] == 4
+    with pytest.warns(im.InputWarning, match=f"{PANEL.id[moved].nunique()} units falls between"):
+        study(PANEL.assign(first=PANEL["first"] - 0.5 * moved))
+
+
+def test_a_unit_of_leverage_one_is_named_by_its_label():
+    lone = PANEL.id[PANEL["first"] == 4].max()
+    data = PANEL[(PANEL["first"] != 4) | (PANEL.id == lone)]
+    with pytest.warns(im.InferenceWarning, match="Too few units"):
+        assert f"at id {lone}." in notes(study(data, balance="1").fit())

@@ -230,3 +230,56 @@ def test_with_more_terms_than_rows_the_bias_is_said_to_be_unknown():
         "y ~ d", data, balance="+".join(data.filter(regex=r"^v\d")), tolerance=0.55
     ).fit()
     assert "cannot be estimated" in notes(result) and "Dropped" not in notes(result)
+
+
+def with_levels(count, rows_each=30):
+    random = np.random.default_rng(0)
+    size = count * rows_each
+    data = pd.DataFrame({"c": np.arange(size) % count, "d": random.integers(0, 2, size)})
+    return data.assign(x=random.normal(size=size) + 0.3 * data.d, y=random.normal(size=size))
+
+
+@pytest.mark.parametrize("method", ["ipt", "impute"])
+def test_bounds_that_a_large_factor_cannot_meet_are_named_and_widened(method):
+    data = with_levels(310)
+    counts = pd.crosstab(data.c, data.d, normalize="columns")
+    needed = counts[1] / counts[0]
+    options = {"balance": "C(c) + x", "method": method}
+    with pytest.raises(im.OverlapError) as caught:
+        im.att("y ~ d", data, bounds=(0.5, 2), **options).fit()
+    text = str(caught.value)
+    assert f"mean weights from {needed.min():.3g} to {needed.max():.3g}" in text
+    assert f"with {(~needed.between(0.5, 2)).sum()} outside" in text
+    low, high = map(float, re.search(r"Widen the bounds to \((.*?), (.*?)\)", text).groups())
+    weights = im.att("y ~ d", data, bounds=(low, high), **options).fit().weights[data.d == 0]
+    assert (weights / weights.mean()).between(low - 1e-9, high + 1e-9).all()
+    assert high < 1.5 * needed.max()
+
+
+def test_bounds_are_suspected_when_only_the_levels_can_meet_them():
+    data = with_levels(310, 200)
+    data["x"] += 2 * data.d
+    with pytest.raises(im.ConvergenceError, match=r"The bounds \(0.5, 2\) may be too narrow"):
+        im.att("y ~ d", data, balance="C(c) + x", bounds=(0.5, 2)).fit(maxiter=12)
+
+
+def test_a_reference_level_that_a_tolerance_leaves_out_is_reported():
+    data = with_levels(30)
+    data.loc[data.c == 0, "d"] = 1
+    with pytest.raises(im.OverlapError, match="reference level has no term") as caught:
+        im.att("y ~ d", data, balance="C(c) + x").fit()
+    result = im.att("y ~ d", data, balance="C(c) + x", tolerance=caught.value.tolerance).fit()
+    share = (data.c[data.d == 1] == 0).mean()
+    miss = f"{np.sqrt(share / (1 - share)):.2g}"
+    assert f"The reference level C(c)[0] is {miss} standard deviations" in notes(result)
+    assert re.search(f"Largest imbalance: +{miss}\n", str(result.summary()))
+
+
+def test_a_reference_levels_correlation_with_a_dose_is_reported():
+    data = with_levels(30)
+    first = (data.c == 0).astype(float)
+    data["dose"] = data.x + first
+    result = im.dose_response("y ~ dose", data, balance="C(c)", tolerance=0.03).fit()
+    product = (first - first.mean()) * (data.dose - data.dose.mean())
+    miss = np.average(product, weights=result.weights) / first.std(ddof=0) / data.dose.std(ddof=0)
+    assert f"C(c)[0], times the dose, is {abs(miss):.2g} standard" in notes(result)
