@@ -149,16 +149,7 @@ def balance_table(
 ) -> pd.DataFrame:
     """With several steps, each is compared with its own target, from the weights that it found."""
     steps = fit.estimator.weighting.steps
-    tables = [
-        _of_step(
-            fit,
-            weights,
-            fit.weight if len(steps) == 1 else weights.weight,
-            _columns(fit, weights.step, further),
-            distances,
-        )
-        for weights in steps
-    ]
+    tables = [_of_step(fit, each, _columns(fit, each.step, further), distances) for each in steps]
     if len(steps) == 1:
         return tables[0]
     return pd.concat(tables, keys=[weights.step.name for weights in steps], names=["step"])
@@ -172,7 +163,7 @@ def reference_imbalance(fit: Fit) -> tuple[float, str]:
         step = weights.step
         if step.balance.implied:
             columns, first = _with_references(fit, step), len(step.balance.basis.names) - 1
-            after = _of_step(fit, weights, weights.weight, columns, False).std_diff_after
+            after = _of_step(fit, weights, columns, distances=False).std_diff_after
             misses = step.target.imbalance(after.to_numpy().reshape(len(step.arms), -1))
             worst = np.atleast_2d(misses).max(axis=0).tolist()
             found += zip(worst[first:], columns.names[first:], strict=True)
@@ -182,28 +173,37 @@ def reference_imbalance(fit: Fit) -> tuple[float, str]:
 def _with_references(fit: Fit, step: Step) -> Columns:
     """The balance terms, then each reference level's dummy and any correlations with a dose."""
     own, basis = _columns(fit, step, None), step.balance.basis
-    mixes = dict(step.balance.implied)
-    spreads = [float(np.linalg.norm((basis.loadings @ mix)[1:])) for mix in mixes.values()]
-    if isinstance(target := step.target, Uncorrelated):
-        for (name, mix), spread in zip(list(mixes.items()), list(spreads), strict=True):
-            for power, places in enumerate(np.split(np.add(target.products, 1), target.powers), 1):
-                product = mixes[f"{name}, times the dose{f'^{power}' * (power > 1)},"] = 0 * mix
-                product[places] = (mix * basis.spread)[1 : len(places) + 1] / spread
-                spreads.append(1.0)
+    dummies = step.balance.implied
+    spreads = {name: np.linalg.norm((basis.loadings @ mix)[1:]) for name, mix in dummies.items()}
+    products = _times_the_dose(step, spreads)
+    mixes = {**dummies, **products}
     centre, loadings = _centred(basis.loadings @ np.column_stack(list(mixes.values())))
     return Columns(
         own.rows,
         own.names + list(mixes),
         np.r_[own.centre, centre],
-        np.r_[own.spread, spreads],
+        np.r_[own.spread, list(spreads.values()), np.ones(len(products))],
         np.hstack([own.loadings, loadings]),
     )
 
 
-def _of_step(
-    fit: Fit, weights: StepWeights, weight: RowFunction, columns: Columns, distances: bool
-) -> pd.DataFrame:
+def _times_the_dose(step: Step, spreads: Mapping[str, Any]) -> dict[str, Array]:
+    """Each reference level's correlation with each power of a dose, as a mix of the columns."""
+    if not isinstance(target := step.target, Uncorrelated):
+        return {}
+    by_power, found = np.split(np.add(target.products, 1), target.powers), {}
+    for name, mix in step.balance.implied.items():
+        standardised = mix * step.balance.basis.spread / spreads[name]
+        for power, places in enumerate(by_power, 1):
+            product = np.zeros(len(mix))
+            product[places] = standardised[1 : len(places) + 1]
+            found[f"{name}, times the dose{f'^{power}' * (power > 1)},"] = product
+    return found
+
+
+def _of_step(fit: Fit, weights: StepWeights, columns: Columns, distances: bool) -> pd.DataFrame:
     step, solutions = weights.step, fit.system.solutions
+    weight = fit.weight if len(fit.estimator.weighting.steps) == 1 else weights.weight
     key, target, earlier, loadings = (
         step.balance.key,
         weights.target,

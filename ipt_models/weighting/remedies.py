@@ -126,34 +126,44 @@ def _towards_free_weights(
     bounds: Bounds, stage: Balancing, rows: Rows, solved: Solutions
 ) -> Bounds | None:
     """The first that work, of a few on the way to the range of the weights without bounds."""
-
-    def extent(tried: Bounds | None) -> Range | None:
-        eased = copy(stage)
-        eased.bounds = tried
-        try:
-            solutions = solve_stages([eased], rows, QUICK, dict(solved), {})
-        except (OverlapError, ConvergenceError):
-            return None
-
-        def of_block(block: Block) -> Range:
-            state = State(block, solutions)
-            return Range.of(eased.supplied(state).value / eased.mean(state).value)
-
-        return rows.only(stage.enters).total(of_block)
-
-    def part_way(share: float) -> Bounds:
-        low, high = bounds
-        if least < low:
-            low = _rounded(low + share * (least - low), np.floor) + 0.0
-        return Bounds(
-            low, _rounded(high * (most / high) ** share, np.ceil) if most > high else high
-        )
-
-    if (free := extent(None)) is None:
+    free = _within(stage, None)
+    if (solutions := _solved_quickly(free, rows, solved)) is None:
         return None
-    least = float(np.round(min(free.low / MARGIN, free.low * MARGIN), 6))
-    most = float(free.high * MARGIN)
-    return next(filter(extent, map(part_way, (0.125, 0.25, 0.5))), part_way(1))
+
+    def extent(block: Block) -> Range:
+        state = State(block, solutions)
+        return Range.of(free.supplied(state).value / free.mean(state).value)
+
+    weights = rows.only(free.enters).total(extent)
+    least = float(np.round(min(weights.low / MARGIN, weights.low * MARGIN), 6))
+    widest = Bounds(least, float(weights.high * MARGIN))
+    for share in (0.125, 0.25, 0.5):
+        tried = _part_way(bounds, widest, share)
+        if _solved_quickly(_within(stage, tried), rows, solved):
+            return tried
+    return _part_way(bounds, widest, 1)
+
+
+def _within(stage: Balancing, bounds: Bounds | None) -> Balancing:
+    changed = copy(stage)
+    changed.bounds = bounds
+    return changed
+
+
+def _solved_quickly(stage: Balancing, rows: Rows, solved: Solutions) -> Solutions | None:
+    try:
+        return solve_stages([stage], rows, QUICK, dict(solved), {})
+    except (OverlapError, ConvergenceError):
+        return None
+
+
+def _part_way(bounds: Bounds, widest: Bounds, share: float) -> Bounds:
+    low, high = bounds
+    if widest.low < low:
+        low = _rounded(low + share * (widest.low - low), np.floor) + 0.0
+    if widest.high > high:
+        high = _rounded(high * (widest.high / high) ** share, np.ceil)
+    return Bounds(low, high)
 
 
 def _least_widening(
