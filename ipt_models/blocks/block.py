@@ -62,6 +62,8 @@ class Block:
     weight: Array
     arrays: dict[str, Any]
     inside: bool = True
+    # For each stage, the last solution that it was seen at, and the rows' indexes there.
+    last_indexes: dict[str, tuple[Any, Array]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.positions)

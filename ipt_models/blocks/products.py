@@ -29,6 +29,8 @@ CACHED_VALUES = 40_000
 # OpenBLAS multiplies without packing if a product has few enough multiplications. For narrow
 # designs that is quicker than computing just one triangle.
 UNPACKED_WORK, MOST_NARROW = 1_000_000, 32
+# With enough rows, a triangle is quicker still if it is taken this many columns at a time.
+PANEL, LEAST_PANEL_ROWS = 8, 4000
 
 
 def gram(left: Design, weight: Array, right: Design) -> Any:
@@ -45,24 +47,48 @@ def gram(left: Design, weight: Array, right: Design) -> Any:
 
 
 def _dense_gram(left: Array, weight: Array, right: Array) -> Array:
-    # With weights of one sign, BLAS needs to compute only one triangle.
-    halved = left is right and left.shape[1] > MOST_NARROW and weight.min() * weight.max() >= 0
     if left.shape[1] > right.shape[1]:
         return _dense_gram(right, weight, left).T
+    with np.errstate():
+        # NumPy would copy columns shorter than its buffer into it. The context restores the size.
+        np.setbufsize(512)
+        if (
+            left is right
+            and 2 * PANEL <= left.shape[1] <= MOST_NARROW
+            and len(left) > LEAST_PANEL_ROWS
+        ):
+            return _gram_by_panels(left, weight)
+        return _gram_by_rows(left, weight, right)
+
+
+def _gram_by_rows(left: Array, weight: Array, right: Array) -> Array:
+    # With weights of one sign, BLAS needs to compute only one triangle.
+    halved = left is right and left.shape[1] > MOST_NARROW and weight.min() * weight.max() >= 0
     factor = np.sqrt(np.abs(weight)) if halved else weight
     step = max(CACHED_VALUES // max(left.shape[1], 1), 8 * right.shape[1], 1)
     total = np.zeros((left.shape[1], right.shape[1]))
     if total.size <= MOST_NARROW**2:
         step = min(step, UNPACKED_WORK // max(total.size, 1))
     room = np.empty((left.shape[1], min(step, len(weight))))
-    with np.errstate():
-        # NumPy would copy columns shorter than its buffer into it. The context restores the size.
-        np.setbufsize(512)
-        for start in range(0, len(weight), step):
-            rows = slice(start, start + step)
-            scaled = np.multiply(left[rows].T, factor[rows], out=room[:, : len(weight) - start])
-            total += scaled @ (scaled.T if halved else right[rows])
+    for start in range(0, len(weight), step):
+        rows = slice(start, start + step)
+        scaled = np.multiply(left[rows].T, factor[rows], out=room[:, : len(weight) - start])
+        total += scaled @ (scaled.T if halved else right[rows])
     return total * np.sign(weight.sum()) if halved else total
+
+
+def _gram_by_panels(design: Array, weight: Array) -> Array:
+    """One triangle, from products that are each small enough not to be packed."""
+    size = design.shape[1]
+    step, total = UNPACKED_WORK // (PANEL * size), np.zeros((size, size))
+    room = np.empty((PANEL, step))
+    for start in range(0, len(weight), step):
+        rows, factor = design[start : start + step], weight[start : start + step]
+        for stop in range(size, 0, -PANEL):
+            panel = rows[:, max(stop - PANEL, 0) : stop].T
+            scaled = np.multiply(panel, factor, out=room[: len(panel), : len(rows)])
+            total[stop - len(panel) : stop, :stop] += scaled @ rows[:, :stop]
+    return np.tril(total) + np.tril(total, -1).T
 
 
 def _coded_gram(left: Coded, weight: Array, right: Any) -> Array:

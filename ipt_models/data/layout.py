@@ -173,7 +173,7 @@ class Layout:
             if key not in (GROUPS, BY) and count(
                 part, (chosen := self.selector(inputs[key])(part)).needed
             ):
-                fillers[key] = design.filler(part, chosen, key, storage.get(key))
+                fillers[key] = design.filler(part, chosen, key, storage.get(key), part.whole)
         if (handed := self.samples[part.sample].handed) is not None:
             fillers[FRAME] = tidy_frame(part, handed).take
         only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
@@ -204,7 +204,7 @@ class Layout:
 
         def build(cell: Cell, inside: bool, positions: Array) -> Block:
             if weights is None:
-                weight = np.ones(len(positions))
+                weight = ones[: len(positions)]
             else:
                 weight = weights[positions].astype(float) / mean_weights[part.sample]
             return Block(
@@ -222,6 +222,8 @@ class Layout:
             starts = range(0, len(positions), length)
             pieces += [(cell, inside, positions[i : i + length]) for i in starts]
         pieces.sort(key=lambda piece: piece[2][0])
+        ones = np.ones(min(most, len(part.frame)))
+        ones.flags.writeable = False
         return [
             partial(build, *piece) for piece in pieces if not part.wanted or part.wanted(piece[0])
         ]
@@ -237,7 +239,7 @@ class Layout:
             value = factor_values(factor, part, self.select(part, self.used(part)), key)
             codes *= len(design.levels[name])
             if value is not None:
-                codes += design.places(name, value).astype(kind).clip(0)
+                codes += np.maximum(design.places(name, value).astype(kind), 0)
         return codes
 
     def _cells(

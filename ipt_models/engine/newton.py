@@ -128,8 +128,8 @@ def solve_stage(
             diagnosed = True
             stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
 
-        # On many rows, a step that only polishes is not worth a pass to confirm it.
-        polishes = piloted and solved and length < min(0.1 * last_length, 10 * settings.tol)
+        shrinkage = max(length / last_length, point.distance / last_distance)
+        polishes = piloted and _only_polishes(point.distance, length, shrinkage, settings.tol)
         if polishes or (
             not rows.source.in_memory
             and _surely_last(point, last_distance, length / last_length, settings)
@@ -167,6 +167,13 @@ def solve_stage(
         + ("Raise maxiter. " if iteration == settings.maxiter else "")
         + stage.advice
     )
+
+
+def _only_polishes(distance: float, length: float, shrinkage: float, tol: float) -> bool:
+    """On many rows, a step is not worth a pass to confirm it if it would land within the tolerance
+    though it did ten times worse than the last."""
+    left = max(10 * shrinkage, 0.1) if shrinkage else 1.0
+    return shrinkage < 0.1 and left * max(distance, length / 10) <= tol
 
 
 def _surely_last(point: Point, last_distance: float, shrinkage: float, settings: Settings) -> bool:

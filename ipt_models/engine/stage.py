@@ -89,13 +89,22 @@ class State:
 
     def indexes(self, stage: "Stage") -> list[Dual]:
         if (known := self._known.get(stage.name)) is None:
-            values = self.solutions[stage.name].indexes(self.block[stage.design])
-            varies = stage.name in self.varying
+            values, varies = self._index_values(stage), stage.name in self.varying
             known = self._known[stage.name] = [
                 Dual(values[j], {(stage.name, j): 1.0} if varies else None)
                 for j in range(stage.width)
             ]
         return known
+
+    def _index_values(self, stage: "Stage") -> Array:
+        """Later stages, the moment and the covariance all come back to the same solution."""
+        solution = self.solutions[stage.name]
+        seen, values = self.block.last_indexes.get(stage.name, (None, None))
+        if values is None or seen is not solution:
+            values = solution.indexes(self.block[stage.design])
+            values.flags.writeable = False
+            self.block.last_indexes[stage.name] = solution, values
+        return values
 
     def once(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._known:

@@ -219,7 +219,11 @@ class Dependence:
 
 
 def products(totals: Array, counts: Array | None) -> Array:
-    return totals.T @ totals if counts is None else gram(totals, counts, totals)
+    if counts is not None:
+        return gram(totals, counts, totals)
+    # BLAS is slow to square a matrix of very few columns.
+    few = totals.shape[1] <= 3 and totals.flags.f_contiguous
+    return np.vecdot(totals.T[:, None], totals.T) if few else totals.T @ totals
 
 
 def _spare(count: float, n_params: int) -> float:
