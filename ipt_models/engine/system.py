@@ -1,7 +1,7 @@
 """The stacked system at its solution, and the influence of each row on it."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -109,10 +109,28 @@ class System:
         """The nonzero blocks of the block-triangular Jacobian: [equations][coefficients]."""
         return self._jacobian_and(lambda block: None)[0]
 
-    def beside_jacobian(self, function: Callable[[Block], Any]) -> Any:
-        """Total a function of the blocks, in the pass that finds the Jacobian."""
-        vars(self)["jacobian"], total = self._jacobian_and(function)
+    @cached_property
+    def meat(self) -> Array:
+        """The cross-product of the rows' equations, in the order of `sizes`."""
+        self.beside_jacobian(lambda block: None, meat=True)
+        return vars(self)["meat"]
+
+    def has_found(self, total: str) -> bool:
+        """Whether the "jacobian" or the "meat" can be had without a pass."""
+        return total in vars(self)
+
+    def beside_jacobian(self, function: Callable[[Block], Any], meat: bool) -> Any:
+        """Total a function of the blocks, in the pass that finds the Jacobian, and the `meat`."""
+        of_block = self._products() if meat else lambda block: None
+        jacobian, (total, products) = self._jacobian_and(lambda b: (function(b), of_block(b)))
+        vars(self).update({"jacobian": jacobian} | ({"meat": products} if meat else {}))
         return total
+
+    def polished_to(self, solutions: Solutions, params: Array) -> "System":
+        """After a step within the tolerance, which is too short to change the totals found."""
+        moved = replace(self, solutions=solutions, params=params)
+        vars(moved).update({k: vars(self)[k] for k in ("jacobian", "meat") if self.has_found(k)})
+        return moved
 
     def adopt(self, slopes: Mapping[str, Any]) -> None:
         """Take some stages' rows of the Jacobian from a system with the same rows and solutions."""
@@ -150,26 +168,34 @@ class System:
         stages = {stage.name: stage.width * stage.size for stage in self.stages}
         return stages | {FINAL: self.terms[0].condition.n_moments}
 
-    def stacked_products(self, block: Block) -> Array:
-        """The cross-product of the rows' equations, in the order of `sizes`."""
-        state, sizes = State(block, self.solutions), self.sizes
-        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
-        parts = [
-            (starts[stage.name] + j * stage.size, factor, block[design])
-            for stage in self.stages
-            for factor, design, j in stage.equations(state)
-        ]
-        parts += [
-            (starts[FINAL], factor, condition.values(block, self.params))
-            for weight, condition in self.terms
-            if (factor := weight(state)) is not ZERO
-        ]
-        found = np.zeros((sum(sizes.values()),) * 2)
-        for number, (row, first, left) in enumerate(parts):
-            for other, (column, second, right) in enumerate(parts[: number + 1]):
-                part = gram(left, block.weight**2 * first.value * second.value, right)
-                found[row:, column:][: len(part), : part.shape[1]] += part / (1 + (other == number))
-        return found + found.T
+    def _products(self) -> Callable[[Block], Array]:
+        # Not a method of blocks, or the rows would travel to Dask's workers with it.
+        stages, solutions, terms, params = self.stages, self.solutions, self.terms, self.params
+        *firsts, size = np.cumsum([0, *self.sizes.values()])
+        starts = dict(zip(self.sizes, firsts, strict=True))
+
+        def products(block: Block) -> Array:
+            state = State(block, solutions)
+            parts = [
+                (starts[stage.name] + j * stage.size, factor, block[design])
+                for stage in stages
+                for factor, design, j in stage.equations(state)
+            ]
+            parts += [
+                (starts[FINAL], factor, condition.values(block, params))
+                for weight, condition in terms
+                if (factor := weight(state)) is not ZERO
+            ]
+            found = np.zeros((size, size))
+            for number, (row, first, left) in enumerate(parts):
+                for other, (column, second, right) in enumerate(parts[: number + 1]):
+                    part = gram(left, block.weight**2 * first.value * second.value, right)
+                    found[row:, column:][: len(part), : part.shape[1]] += part / (
+                        1 + (other == number)
+                    )
+            return found + found.T
+
+        return products
 
     @cached_property
     def curvatures(self) -> dict[str, Curvature]:

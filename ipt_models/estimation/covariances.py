@@ -116,19 +116,21 @@ def counted_cells(fit: Fitted) -> set[Cell]:
     return set(problem.arm_of if regression else problem.whole.cells)
 
 
+def stacks(options: Any, dependence: Dependence, size: int) -> bool:
+    """Whether the meat of this many equations gives the covariance. On Dask, that of a small stack
+    is cheaper to form than the data are to read again."""
+    plain = options.variance == "stacked" and not dependence.keys(dependence.clusters)
+    return plain and isinstance(options.covariance, Sandwich) and size <= MOST_STACKED
+
+
 def _in_one_pass(fit: Fitted, system: System, combinations: Array) -> Array | None:
-    """The sandwich of a small stack, whose meat is cheaper to form than the data are to read
-    again."""
-    dependence, sizes = fit.dependence, system.sizes
-    plain = fit.options.variance == "stacked" and not dependence.keys(dependence.clusters)
-    if (
-        system.rows.source.in_memory
-        or not plain
-        or sum(sizes.values()) > MOST_STACKED
-        or "jacobian" in vars(system)
-    ):
+    """The sandwich from a meat that is found beside the Jacobian."""
+    sizes = system.sizes
+    if system.rows.source.in_memory or not stacks(fit.options, fit.dependence, sum(sizes.values())):
         return None
-    meat = system.beside_jacobian(lambda block: system.stacked_products(block))
+    if system.has_found("jacobian") and not system.has_found("meat"):
+        return None
+    meat = system.meat
     found = system.influence(combinations @ system.bread).multipliers
     bread = np.hstack(
         [found.get(name, np.zeros((len(combinations), size))) for name, size in sizes.items()]

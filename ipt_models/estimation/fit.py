@@ -14,11 +14,12 @@ from ..engine.condition import Term
 from ..engine.roots import FinalEquations
 from ..engine.stage import RowFunction, Solutions
 from ..engine.system import Influence, System
+from ..engine.together import Progress, solve_together
 from ..errors import DataError, OverlapError
 from ..inference.corrections import Leverages
 from ..inference.dependence import Covariance, Dependence
 from ..weighting.remedies import with_remedies
-from .covariances import Estimate, without_estimated_weights
+from .covariances import Estimate, stacks, without_estimated_weights
 from .estimator import Estimator, Settled
 from .options import FitOptions
 from .overidentified import SaddlePoint, efficient_metric, solve_saddle_point
@@ -53,13 +54,20 @@ class Fit:
             if estimator.settled and estimator.settled.settings == settings
             else None
         )
-        solutions = dict(settled.solutions if settled else {})
+        progress = (
+            Progress(settled.solutions)
+            if settled
+            else _head_start(estimator, rows, options, dependence)
+        )
+        solutions = dict(progress.solved)
         try:
-            estimator.weighting.solve(rows, settings, {}, solutions)
+            estimator.weighting.solve(rows, settings, progress.starts, solutions)
         except OverlapError as error:
             if not advise:
                 raise
             raise with_remedies(error, estimator.weighting, rows, settings, solutions) from None
+        if progress.system is not None:
+            return cls(estimator, options, dependence, progress.system)
         equations = FinalEquations(terms, rows, solutions)
         condition = equations.condition
         extra = (metric := condition.first_metric(rows)) is not None
@@ -201,6 +209,16 @@ class Fit:
         if params is None:
             params = FinalEquations(terms, rows, system.solutions).solve(self.options.settings)
         return System(rows, system.stages, system.solutions, terms, params)
+
+
+def _head_start(
+    estimator: Estimator, rows: Rows, options: FitOptions, dependence: Dependence
+) -> Progress:
+    if rows.source.in_memory or estimator.weighting.method.has_leeway:
+        return Progress()
+    system = System(rows, estimator.weighting.stages, {}, estimator.terms, np.zeros(0))
+    meat = stacks(options, dependence, sum(system.sizes.values()))
+    return solve_together(system, options.settings, meat)
 
 
 def summed(parts: InfluenceParts, block: Block) -> Array:
