@@ -62,8 +62,7 @@ class Condition(ABC):
     well_scaled = True
     smooth = True
     # False if a row's moment depends on the other rows, as through a risk set. Then `sums` says
-    # how,
-    # and `values` and `slope` hold only at the solution that `near` has seen.
+    # how, and `values` and `slope` hold only at the solution that `near` has seen.
     row_wise = True
     # Reasons to distrust the standard errors, once `near` has seen the solution.
     doubts: tuple[str, ...] = ()
@@ -75,6 +74,11 @@ class Condition(ABC):
     @property
     def n_params(self) -> int:
         return self.to_user.shape[1]
+
+    @property
+    def has_one_root(self) -> bool:
+        """Whether a search may start anywhere, and needs no `near`."""
+        return self.linear
 
     @abstractmethod
     def values(self, block: Block, params: Array) -> Array:

@@ -45,17 +45,21 @@ def solve_together(unsolved: System, settings: Settings, meat: bool) -> Progress
     wide = sum(unsolved.sizes.values()) > MOST_EQUATIONS or any(s.absorbed for s in stages)
     if wide or not stages or (pilot := rows.pilot()) is None:
         return Progress()
-    # Any other moment checks the rows as it chooses its start, and may have several roots.
-    if not all(c.linear and c.n_moments == c.n_params > 0 for _, c in terms):
+    if not all(c.has_one_root and c.n_moments == c.n_params > 0 for _, c in terms):
         terms, meat = (), False
     try:
         solutions = solve_stages(stages, pilot, PILOT, {}, {})
         if any(each.limits or each.slack for each in solutions.values()):
             return Progress()
         params = FinalEquations(terms, pilot, solutions).solve(PILOT) if terms else np.zeros(0)
-        return _search(System(rows, stages, solutions, terms, params), pilot, settings, meat)
+        found = _search(System(rows, stages, solutions, terms, params), pilot, settings, meat)
     except (ConvergenceError, DataError):
         return Progress()
+    if found.system is not None:
+        # A moment checks its rows as it chooses a start, and so far has seen only the pilot's.
+        equations = FinalEquations(terms, rows, found.solved)
+        equations.condition.start(equations.rows, settings)
+    return found
 
 
 def _search(system: System, pilot: Rows, settings: Settings, meat: bool) -> Progress:
@@ -68,7 +72,8 @@ def _search(system: System, pilot: Rows, settings: Settings, meat: bool) -> Prog
         step = _newton_step(system, totals)
         length = _length(system, step, scales, tol)
         holding = all(np.linalg.norm(totals[s.name]) <= tol * scales[s.name] for s in system.stages)
-        if holding and length <= 10 * tol:
+        # Only a step that has just shrunk sharply shows that nothing is drifting to infinity.
+        if holding and length <= 10 * tol and length < last_length / 10 < inf:
             solved = system.polished_to(*_moved(system, step))
             return Progress(solved.solutions, system=solved if system.terms else None)
         if not length < last_length / 2:

@@ -66,6 +66,10 @@ class Glm(Regression):
         # Fisher scoring is slower than Newton, but its steps are sound far from the solution.
         self.scoring = False
 
+    @property
+    def has_one_root(self) -> bool:
+        return self.pair in (("Binomial", "logit"), ("Poisson", "log"))
+
     def _trials(self, block: Block) -> Array | float:
         return block[OUTCOME].sum(axis=1) if block[OUTCOME].shape[1] == 2 else 1.0
 
@@ -143,7 +147,7 @@ class Glm(Regression):
                 f"[{self.lowest:g}, {self.highest:g}], but it runs from {low:g} to {high:g}."
             )
         start = np.linalg.lstsq(products, self.family.link(mean) * ones - offsets, rcond=None)[0]
-        if self.pair in (("Binomial", "logit"), ("Poisson", "log")):
+        if self.has_one_root:
             return start
         rough = copy(self)
         rough.scoring = True

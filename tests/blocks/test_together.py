@@ -57,6 +57,9 @@ def test_any_number_of_stages_takes_the_same_few_passes(data, name):
         ("y ~ d", {"domain": "age > 30"}, {}),
         ("gappy ~ C(level)", {"method": "aipw"}, {}),
         ("binary ~ d", {"family": "binomial"}, {}),
+        ("binary ~ d", {"family": "binomial", "method": "aipw"}, {}),
+        ("count ~ d + x", {"family": "poisson", "exposure": "positive"}, {}),
+        ("positive ~ d", {"family": "gamma"}, {}),
         ("I(1e-12 * y) ~ d", {}, {}),
         ("I(1e12 * y) ~ d", {}, {}),
     ],
@@ -71,10 +74,26 @@ def test_a_pilot_that_is_unlike_the_rest(data, by):
     same_fit(im.ate, "y ~ d", ordered, balance="x + z + region", within=1e-9)
 
 
+def test_a_logistic_outcome_adds_one_pass(data):
+    linear, logistic = (
+        same_fit(im.ate, "binary ~ d", data, balance="x + z", family=family)
+        for family in ("gaussian", "binomial")
+    )
+    assert logistic.passes == linear.passes + 1
+
+
 def test_a_limit_that_the_pilot_cannot_see(data):
     data = data.assign(rare=(data.index > 5900) & (data.d == 0))
     lazy = same_fit(im.att, "y ~ d", data, balance="x + rare", within=1e-9)
     assert not lazy.weights.compute()[data.rare].any()
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-10])
+def test_a_rare_regressor_that_predicts_the_outcome_has_no_estimate(data, tol):
+    data = data.assign(rare=data.index < 2, binary=data.binary * (data.index >= 2))
+    for frame in (data, dd.from_pandas(data, npartitions=3)):
+        with pytest.raises(im.ConvergenceError):
+            im.att("binary ~ d + rare", frame, balance="x", family="binomial").fit(tol=tol)
 
 
 def test_faults_beyond_the_pilot_are_still_found(data):
