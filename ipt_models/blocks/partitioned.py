@@ -43,17 +43,24 @@ def _run_job(job: SimpleNamespace, *arguments: Any) -> Any:
     return job.run(*arguments)
 
 
-def _add_all(*results: Any) -> Any:
-    return reduce(add, results, None)
+@dataclass
+class _Sealed:
+    """A cluster takes bare containers apart to send them, and turns a `Cell` into a plain tuple."""
+
+    value: Any
+
+
+def _add_all(*results: _Sealed) -> _Sealed:
+    return _Sealed(reduce(add, (each.value for each in results), None))
 
 
 def _add_tasks(tasks: list[Any]) -> Any:
-    """Add results in a tree, so that only the total travels to the client."""
+    """Add sealed results in a tree, so that only the total travels to the client."""
     add_all = _dask().delayed(_add_all, pure=False)
     while len(tasks) > 1:
         tasks = [add_all(*tasks[start : start + FAN_IN]) for start in range(0, len(tasks), FAN_IN)]
     with _one_thread_each():
-        return tasks[0].compute()
+        return tasks[0].compute().value
 
 
 def _one_thread_each() -> AbstractContextManager[Any]:
@@ -118,7 +125,9 @@ class DaskSource(Source):
     ) -> Any:
         self.passes += stride == 1
         return _add_tasks(
-            self.tasks(lambda part: function(part) if len(part.frame) else None, columns, stride)
+            self.tasks(
+                lambda part: _Sealed(function(part) if len(part.frame) else None), columns, stride
+            )
         )
 
     def rows(
@@ -186,7 +195,7 @@ class DaskRows(Rows):
     ) -> Any:
         self.source.passes += 1
         dealt = self.source.tasks(deal, self.columns, outputs=buckets)
-        finishing = _dask().delayed(_Job(finish), pure=False)
+        finishing = _dask().delayed(_Job(lambda *batches: _Sealed(finish(*batches))), pure=False)
         return _add_tasks([finishing(*bucket) for bucket in zip(*dealt, strict=True)])
 
     def map(self, function: Callable[[Block], Block | None]) -> "DaskRows":

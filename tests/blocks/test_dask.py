@@ -79,6 +79,15 @@ def test_effects_and_two_samples_on_a_cluster(data, method, client):
     both(im.combine, "y ~ x", data[data.side], data[~data.side], fit=CLUSTERED, **options)
 
 
+def test_a_failure_of_overlap_is_explained_alike_on_a_cluster(data, client):
+    apart, messages = data.assign(d=data.d * (data.region != "west")), []
+    for frame in (apart, partitioned(apart)):
+        with pytest.raises(im.OverlapError, match="region = west") as caught:
+            im.ate("y ~ d", frame, balance="x + region").fit()
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
 def test_a_killed_worker_changes_nothing(data, client, tmp_path):
     armed, killed, here = tmp_path / "armed", tmp_path / "killed", os.getpid()
 
