@@ -55,7 +55,7 @@ class FinalEquations:
             if settled:
                 if bread.singular is not None:
                     raise condition.unidentified(bread.singular)
-                return params + step
+                return self._refined(params + step, bread) if condition.linear else params + step
             found = self._search(params, step, sums, bread, metric)
             if found is None or iteration == settings.maxiter:
                 break
@@ -66,6 +66,13 @@ class FinalEquations:
             f"furthest from zero is {distance:.2g} of its terms' total size, and the parameters "
             f"are still moving. {condition.advice}"
         )
+
+    def _refined(self, params: Array, bread: Bread) -> Array:
+        """One step leaves the rounding of the largest parameter, such as a huge mean, in all."""
+        sizes = np.abs(params)
+        if sizes.min(initial=np.inf) >= 1e-5 * sizes.max(initial=0):
+            return params
+        return params - bread.matrix @ self.at(params, jacobian=False).moments
 
     def _search(
         self, params: Array, step: Array, sums: Sums, bread: Bread, metric: Array | None

@@ -8,6 +8,7 @@ import numpy as np
 from ..blocks.block import Array
 from ..diagnostics.bends import note_confounded_bends
 from ..diagnostics.reliability import effective_clusters, too_few_units
+from ..diagnostics.rounding import without_rounding
 from ..estimation.fit import Fit
 from ..estimation.joint import Joint
 from ..estimation.options import FitOptions
@@ -51,10 +52,12 @@ class Estimates:
         ):
             notes.warn(doubt, InferenceWarning)
         note_confounded_bends(fit, covariance.matrix, notes)
+        params = without_rounding(fit, covariance.matrix, notes)
         return cls._of(
             fit,
             covariance,
             notes,
+            params=params,
             method=estimator.weighting.method.title,
             nobs=estimator.problem.n_rows,
             effective_clusters=clusters,
@@ -70,7 +73,12 @@ class Estimates:
         for doubt in covariance.doubts:
             notes.warn(doubt, InferenceWarning)
         return cls._of(
-            joint, covariance, notes, method=method, nobs=joint.base.estimator.problem.n_rows
+            joint,
+            covariance,
+            notes,
+            params=joint.params,
+            method=method,
+            nobs=joint.base.estimator.problem.n_rows,
         )
 
     @classmethod
@@ -79,7 +87,6 @@ class Estimates:
     ) -> "Estimates":
         options = solved.options
         return cls(
-            params=solved.params,
             covariance=covariance.matrix,
             options=options if covariance.df_each is None else replace(options, use_t=True),
             clusters=[int(count) for count in covariance.clusters],
