@@ -72,7 +72,7 @@ def _plain_bases(
     if rows.source.in_memory and (pilot := rows.pilot()) is not None:
         present = {key: each for key, each in names.items() if key not in coded}
         guesses = {
-            key: b
+            key: replace(b, rough=True)
             for key, b in _plain_bases(pilot, present, lambda b: None, ())[0].items()
             if not b.dropped
         }

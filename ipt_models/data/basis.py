@@ -9,7 +9,15 @@ from scipy import sparse
 
 from ..blocks.block import Array
 from ..blocks.matrices import Absorbed, Coded, Design, written_out
+from ..blocks.products import gram
+from ..blocks.rows import Rows
 from ..errors import DataError, listing
+
+
+def split_centre(loadings: Any) -> tuple[Array, Any]:
+    """Columns' loadings on the constant, and their loadings without it."""
+    keep = sparse.diags_array(np.arange(loadings.shape[0]).clip(0, 1.0))
+    return written_out(loadings[[0]])[0], keep @ loadings
 
 
 @dataclass
@@ -27,6 +35,8 @@ class Basis:
     loadings: Any
     # Whether blocks keep their raw columns, and the change of basis is applied to their sums.
     lazy: bool = False
+    # Whether it was found on a pilot, so that it is only roughly centred and orthonormal.
+    rough: bool = False
     # How many of its last columns are the dummies of a large factor.
     absorbed = 0
 
@@ -41,8 +51,19 @@ class Basis:
 
     @cached_property
     def spread(self) -> Array:
-        """Each raw column's standard deviation, if the first is the constant."""
+        """Each raw column's scale, if the first is the constant. To report it, use `measured`."""
         return np.linalg.norm(self.loadings[1:], axis=0)
+
+    def measured(self, rows: Rows, key: str, mixes: Array | None = None) -> tuple[Array, Array]:
+        """Over all rows, the mean and standard deviation of each raw column, or of `mixes`."""
+        loadings = self.loadings if mixes is None else self.loadings @ mixes
+        centre, centred = split_centre(loadings)
+        if not self.rough:
+            return centre, self.spread if mixes is None else np.linalg.norm(centred, axis=0)
+        products = rows.total(lambda b: gram(b[key], b.weight, b[key]) if key in b.arrays else None)
+        moments = products @ centred / products[0, 0]
+        mean = written_out(moments[[0]])[0]
+        return centre + mean, np.sqrt(np.abs((centred * moments).sum(axis=0) - mean**2))
 
     @cached_property
     def magnification(self) -> float:
@@ -162,6 +183,7 @@ class AbsorbedBasis(Basis):
             inner.whitener,
             sparse.csr_array(to_user)[order],
             sparse.block_array(blocks, format="csc")[:, order],
+            rough=inner.rough,
             inner=inner,
             span=span,
             scales=scales,

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..blocks.block import Array, Block
 from ..blocks.matrices import written_out
 from ..blocks.products import gram
 from ..blocks.rows import Rows
-from ..data.basis import AbsorbedBasis
+from ..data.basis import AbsorbedBasis, split_centre
 from ..data.evaluation import MOST_TERMS
 from ..data.formula import Factor, Formula
 from ..engine.condition import Term
@@ -25,7 +24,7 @@ from ..estimation.fit import Fit
 from ..moments.summaries import Means
 from ..weighting.balancing import only_in, unity
 from ..weighting.dose import DOSES, Uncorrelated
-from ..weighting.problem import Step
+from ..weighting.problem import Step, Terms
 from ..weighting.weights import StepWeights
 from .distances import largest_gaps
 
@@ -41,27 +40,31 @@ class Columns(NamedTuple):
     rows: Rows
     names: list[str]
     centre: Array
+    # Over all rows.
+    mean: Array
     spread: Array
     loadings: Any
 
 
-def _centred(loadings: Any) -> tuple[Array, Any]:
-    """The columns' means, and their loadings without them."""
-    keep = sparse.diags_array(np.arange(loadings.shape[0]).clip(0, 1.0))
-    return written_out(loadings[[0]])[0], keep @ loadings
+def _of_design(rows: Rows, terms: Terms, names: list[str], mixes: Array | None = None) -> Columns:
+    """A design's own columns but the constant, or `mixes` of them."""
+    basis, wanted = terms.basis, slice(int(mixes is None), None)
+    mean, spread = (each[wanted] for each in basis.measured(rows, terms.key, mixes))
+    loadings = basis.loadings[:, 1:] if mixes is None else basis.loadings @ mixes
+    centre, centred = split_centre(loadings)
+    return Columns(rows, names, centre, mean, spread, centred)
 
 
 def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
-    rows, basis = fit.rows, step.balance.basis
-    names, (centre, loadings) = basis.names[1:], _centred(basis.loadings[:, 1:])
+    own = _of_design(fit.rows, step.balance, step.balance.basis.names[1:])
     if further is None:
-        return Columns(rows, names, centre, basis.spread[1:], loadings)
+        return own
     if step.target.goal and not isinstance(step.target, Uncorrelated):
         raise DataError(
             "The target is known only for the balanced terms, so no others can be added."
         )
-    rows = rows.map(lambda block: block if block.cell in step.roles else None)
-    rows, added = _with_further(fit, rows, further, set(names))
+    rows = fit.rows.map(lambda block: block if block.cell in step.roles else None)
+    rows, added = _with_further(fit, rows, further, set(own.names))
     total, weight = rows.total(lambda b: _observed(b.weight, b[FURTHER])[:2])
     mean = total / np.where(weight > 0, weight, np.nan)
     rows = rows.map(lambda block: block.holding(**{FURTHER: block[FURTHER] - mean}))
@@ -70,10 +73,11 @@ def _columns(fit: Fit, step: Step, further: Formula | None) -> Columns:
     )
     found = Columns(
         rows,
-        names + added,
-        np.r_[centre, mean],
-        np.r_[basis.spread[1:], np.sqrt(squares)],
-        loadings,
+        own.names + added,
+        np.r_[own.centre, mean],
+        np.r_[own.mean, mean],
+        np.r_[own.spread, np.sqrt(squares)],
+        own.loadings,
     )
     return (
         found
@@ -99,6 +103,7 @@ def _with_correlations(columns: Columns, dose: str, added: list[str]) -> Columns
         rows=columns.rows.map(extend),
         names=columns.names + [f"corr({dose}, {name})" for name in added],
         centre=np.r_[columns.centre, np.zeros(count)],
+        mean=np.r_[columns.mean, np.zeros(count)],
         spread=np.r_[columns.spread, np.ones(count)],
     )
 
@@ -150,54 +155,61 @@ def balance_table(
     """With several steps, each is compared with its own target, from the weights that it found."""
     steps = fit.estimator.weighting.steps
     tables = [_of_step(fit, each, _columns(fit, each.step, further), distances) for each in steps]
-    if len(steps) == 1:
+    return _by_step(fit, steps, tables)
+
+
+def _by_step(fit: Fit, steps: list[StepWeights], tables: list[pd.DataFrame]) -> pd.DataFrame:
+    if len(fit.estimator.weighting.steps) == 1:
         return tables[0]
     return pd.concat(tables, keys=[weights.step.name for weights in steps], names=["step"])
 
 
-def reference_imbalance(fit: Fit) -> tuple[float, str]:
-    """The furthest that a factor's reference level is out of balance, and its name. It has no
-    column for a tolerance to hold, so it takes up what the other levels miss."""
-    found, weighting = [(0.0, "")], fit.estimator.weighting
-    for weights in weighting.steps if weighting.method.tolerance is not None else ():
+def reference_table(fit: Fit) -> pd.DataFrame | None:
+    """As `balance_table`, for the factors' reference levels under a tolerance. They have no column
+    for it to hold, so they take up what the other levels miss."""
+    weighting = fit.estimator.weighting
+    steps = [each for each in weighting.steps if each.step.balance.implied]
+    if weighting.method.tolerance is None or not steps:
+        return None
+    tables = []
+    for weights in steps:
         step = weights.step
-        if step.balance.implied:
-            columns, first = _with_references(fit, step), len(step.balance.basis.names) - 1
-            after = _of_step(fit, weights, columns, distances=False).std_diff_after
-            misses = step.target.imbalance(after.to_numpy().reshape(len(step.arms), -1))
-            worst = np.atleast_2d(misses).max(axis=0).tolist()
-            found += zip(worst[first:], columns.names[first:], strict=True)
-    return max(found)
+        table = _of_step(fit, weights, _with_references(fit, step), distances=False)
+        after = table.std_diff_after.to_numpy().reshape(len(step.arms), -1)
+        misses = np.broadcast_to(step.target.imbalance(after), after.shape).ravel()
+        added = ~table.index.isin(step.balance.basis.names, level="term")
+        tables.append(table.assign(in_balance=False, imbalance=misses)[added])
+    return _by_step(fit, steps, tables)
 
 
 def _with_references(fit: Fit, step: Step) -> Columns:
     """The balance terms, then each reference level's dummy and any correlations with a dose."""
-    own, basis = _columns(fit, step, None), step.balance.basis
-    dummies = step.balance.implied
-    spreads = {name: np.linalg.norm((basis.loadings @ mix)[1:]) for name, mix in dummies.items()}
-    products = _times_the_dose(step, spreads)
-    mixes = {**dummies, **products}
-    centre, loadings = _centred(basis.loadings @ np.column_stack(list(mixes.values())))
-    return Columns(
-        own.rows,
-        own.names + list(mixes),
-        np.r_[own.centre, centre],
-        np.r_[own.spread, list(spreads.values()), np.ones(len(products))],
-        np.hstack([own.loadings, loadings]),
-    )
+    own, dummies = _columns(fit, step, None), step.balance.implied
+
+    def mixed(mixes: Mapping[str, Array]) -> Columns:
+        return _of_design(
+            fit.rows, step.balance, list(mixes), np.column_stack(list(mixes.values()))
+        )
+
+    added = mixed(dummies)
+    if products := _times_the_dose(step, own.spread, dict(zip(dummies, added.spread, strict=True))):
+        spread = np.r_[added.spread, np.ones(len(products))]
+        added = mixed({**dummies, **products})._replace(spread=spread)
+    joined = (np.hstack(pair) for pair in zip(own[2:], added[2:], strict=True))
+    return Columns(own.rows, own.names + added.names, *joined)
 
 
-def _times_the_dose(step: Step, spreads: Mapping[str, Any]) -> dict[str, Array]:
+def _times_the_dose(step: Step, own: Array, spreads: Mapping[str, Any]) -> dict[str, Array]:
     """Each reference level's correlation with each power of a dose, as a mix of the columns."""
     if not isinstance(target := step.target, Uncorrelated):
         return {}
     by_power, found = np.split(np.add(target.products, 1), target.powers), {}
     for name, mix in step.balance.implied.items():
-        standardised = mix * step.balance.basis.spread / spreads[name]
+        standardised = mix * np.r_[0, own] / spreads[name]
         for power, places in enumerate(by_power, 1):
             product = np.zeros(len(mix))
             product[places] = standardised[1 : len(places) + 1]
-            found[f"{name}, times the dose{f'^{power}' * (power > 1)},"] = product
+            found[f"{name} times the dose{f'^{power}' * (power > 1)}"] = product
     return found
 
 
@@ -274,8 +286,8 @@ def _distances(
     means: Mapping[Any, Array],
 ) -> dict[Any, Array]:
     """A dummy's is the difference in its share. Other terms need the target's rows, in memory."""
-    centre, others = columns.centre, list(sides)[1:]
-    dummies = np.abs(columns.spread**2 - centre * (1 - centre)) < 1e-9 * columns.spread**2
+    mean, others = columns.mean, list(sides)[1:]
+    dummies = np.abs(columns.spread**2 - mean * (1 - mean)) < 1e-9 * columns.spread**2
     if isinstance(basis := step.balance.basis, AbsorbedBasis):
         dummies[basis.span.start - 1 : basis.span.stop - 1] = True
     found = np.where(dummies, [np.abs(means[side] - means["target"]) for side in others], np.nan)

@@ -88,6 +88,7 @@ def plot_balance(
     for limit in [-threshold, threshold] if threshold else []:
         ax.axvline(limit, color="grey", lw=0.8, ls=":", zorder=1)
     ax.set_yticks(places, labels, fontsize=font)
+    ax.locator_params(axis="x", nbins=6)
     ax.set_ylim(-0.7, len(order) - 0.3)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)

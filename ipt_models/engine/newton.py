@@ -98,6 +98,7 @@ def solve_stage(
     wide, diagnosed = len(point.gradient) - stage.width * stage.absorbed > 64, piloting
     good_rate = 0.0 if settings is COLLAPSED else 0.3 if wide else 0.1
     iteration, last_length, last_distance, next_look = 0, inf, inf, 4
+    stalled = False
     secants: list[tuple[Array, Array]] = []
     while isfinite(point.distance):
         fresh = point.hessian is not None
@@ -159,12 +160,13 @@ def solve_stage(
 
     if point.distance <= settings.tol:
         return Solution(point.solution.coefs, point.solution.limits, curvature)
-    if not diagnosed:
+    # Beside a large factor, a proof may need coefficients that have run far.
+    if not diagnosed or (stage.absorbed and not piloting):
         stage.diagnose(rows, {**earlier, stage.name: point.solution}, settings)
     raise ConvergenceError(
         f"The {stage.name} did not converge in {plural(iteration, 'iteration')}: its equations are "
         f"{point.distance:.2g} standard deviations from holding, and tol is {settings.tol:.2g}. "
-        + ("Raise maxiter. " if iteration == settings.maxiter else "")
+        + "Raise maxiter. " * (iteration == settings.maxiter and not stalled)
         + stage.advice
     )
 

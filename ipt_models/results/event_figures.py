@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..diagnostics.balance import balance_table
+from ..diagnostics.balance import balance_table, reference_table
 from ..diagnostics.cohorts import fits_by_cell
 from ..diagnostics.weights import weights_summary
 from ..estimation.fit import Fit
@@ -38,10 +38,11 @@ class EventFigures(JointFigures):
         "thin",
         "weights_summary",
         "balance",
+        "references",
         "aggregates",
     )
     # These describe the cells, so every aggregate has the same.
-    shared = ("cells", "thin", "description", "weights_summary", "balance")
+    shared = ("cells", "thin", "description", "weights_summary", "balance", "references")
 
     cells: pd.DataFrame
     kind: str | None
@@ -68,11 +69,17 @@ class EventFigures(JointFigures):
         return self.balance
 
     @cached_property
+    def references(self) -> pd.DataFrame | None:
+        tables = self._by_cell(reference_table) if self.has_data else {}
+        found = {cell: table for cell, table in tables.items() if table is not None}
+        return pd.concat(found, names=["cell"]) if found else None
+
+    @cached_property
     def description(self) -> Description:
         base, cells, sizes = self.joint.base, self.cells, self.weights_summary.ess
         imbalance, remarks = largest_imbalance(
             self.balance.std_diff_after.abs().to_numpy().max(initial=0),
-            (member.fit for member in self.joint.members),
+            self.references,
         )
         counts = [
             ("No. Units", str(base.estimator.problem.n_rows)),

@@ -229,7 +229,7 @@ class EventStudyResults(JointResults):
         ax: Any = None,
     ) -> Any:
         """As :meth:`Results.plot_balance`, with each term's largest difference over the cells."""
-        table = self._balance(terms, "long", Scope({}))
+        table = self._plotted_balance(terms, Scope({}))
         worst = table.groupby(level=["arm", "term"], sort=False).agg(
             std_diff_before=("std_diff_before", _furthest),
             std_diff_after=("std_diff_after", _furthest),

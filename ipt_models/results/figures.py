@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..blocks.block import Array, Block, Frame
 from ..blocks.products import gram
-from ..diagnostics.balance import balance_table
+from ..diagnostics.balance import balance_table, reference_table
 from ..diagnostics.patterns import pattern_table
 from ..diagnostics.reliability import SmallSampleCheck, small_sample_check
 from ..diagnostics.stages import stage_table, tilt_statistic
@@ -42,6 +42,7 @@ class Figures:
     small: tuple[str, ...] = (
         "weights_summary", "balance", "description", "stages", "small_sample", "fourth_moments",
         "rsquared", "j_test", "tilt_test", "patterns", "full_balance", "population", "step_weights",
+        "references",
     )  # fmt: skip
     per_row: tuple[str, ...] = ("weights", "propensity", "influence", "fittedvalues", "resid")
 
@@ -110,8 +111,12 @@ class Figures:
         return balance_table(self.fit, distances=True) if self.has_data else self.balance
 
     @cached_property
+    def references(self) -> pd.DataFrame | None:
+        return reference_table(self.fit) if self.has_data else None
+
+    @cached_property
     def description(self) -> Description:
-        return describe(self.fit, self.weights_summary, self.balance)
+        return describe(self.fit, self.weights_summary, self.balance, self.references)
 
     @cached_property
     def population(self) -> float | str:

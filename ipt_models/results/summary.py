@@ -1,6 +1,6 @@
 """The words and figures of `summary()`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ from scipy import stats
 from statsmodels.iolib import summary2
 
 from ..blocks.block import Block
-from ..diagnostics.balance import reference_imbalance
 from ..diagnostics.leftover import bias_note
 from ..diagnostics.weights import weights_summary
 from ..engine.stage import State
@@ -38,7 +37,9 @@ class Description(NamedTuple):
     notes: list[str]
 
 
-def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Description:
+def describe(
+    fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame, references: pd.DataFrame | None
+) -> Description:
     estimator = fit.estimator
     notes = [
         *_opening(fit),
@@ -46,7 +47,7 @@ def describe(fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame) -> Descript
         *bias_note(fit),
         *_design_notes(fit, balance),
     ]
-    imbalance, remarks = largest_imbalance(_imbalance_of_terms(fit, balance), [fit])
+    imbalance, remarks = largest_imbalance(_imbalance_of_terms(fit, balance), references)
     counts = _counts(fit, weights, imbalance)
     notes += remarks + weighting_notes(fit, weights)
     if estimator.problem.is_sequence:
@@ -76,9 +77,11 @@ def _imbalance_of_terms(fit: Fit, balance: pd.DataFrame) -> float:
     )
 
 
-def largest_imbalance(of_terms: float, fits: Iterable[Fit]) -> tuple[str, list[str]]:
+def largest_imbalance(of_terms: float, references: pd.DataFrame | None) -> tuple[str, list[str]]:
     """With the factors' reference levels; and a note, if one of those is the furthest out."""
-    miss, level = max(map(reference_imbalance, fits))
+    miss, level = 0.0, ""
+    if references is not None:
+        miss, level = references.imbalance.max(), references.imbalance.idxmax()[-1]
     note = (
         f"The reference level {level} is {miss:.2g} standard deviations out of balance. It has no "
         "column, so the tolerance does not hold it and balance_table() omits it."

@@ -129,6 +129,11 @@ class WeightedResults:
             else comparison_table(fit, further)
         )
 
+    def _plotted_balance(self, terms: str | None, scope: Scope) -> pd.DataFrame:
+        table = self._balance(terms, "long", scope, False)
+        table = pd.concat([table, self._figures.references])
+        return table[~table.index.duplicated()]
+
     def _distribution(self, variable: str, scope: Scope, target: bool) -> Distribution:
         return _distribution(self._figures.fit, variable, scope, target)
 
@@ -255,6 +260,8 @@ class WeightedResults:
     ) -> Any:
         """A Love plot of :meth:`balance_table`'s standardised differences. Returns the Figure.
 
+        Under a tolerance it also has each factor's reference level, which no term holds.
+
         Parameters
         ----------
         terms : str, optional
@@ -272,7 +279,7 @@ class WeightedResults:
         >>> figure = result.plot_balance("south + smsa")
         """
         return plot_balance(
-            self._balance(terms, "long", Scope.of_caller(), False),
+            self._plotted_balance(terms, Scope.of_caller()),
             labels or {},
             threshold,
             check_count("top", top, 1),

@@ -12,6 +12,7 @@ from ..blocks.block import CONSTANT, Array, Block, Cell, SameRow
 from ..blocks.matrices import Repeated, written_out
 from ..blocks.products import gram
 from ..blocks.rows import Rows
+from ..data.basis import split_centre
 from ..engine.dual import ONE, ZERO, Dual
 from ..engine.stage import (
     Allowance,
@@ -24,7 +25,7 @@ from ..engine.stage import (
 )
 from ..errors import OverlapError, listing
 from .leeway import Bounds
-from .levels import level_totals
+from .narrow_bounds import refuse_levels_beyond, refuse_mix_beyond
 from .overlap import Shortfall, cannot_represent, refuse_if_unreachable
 from .problem import Arm, Step
 from .reach import NIL, Excess, least_excess
@@ -129,12 +130,12 @@ class Balancing(Stage):
             return weight @ design, gram(design, weight, design)
 
         (wanted, products), basis = rows.total(sums), step.balance.basis
-        centre, centred = np.split(written_out(basis.loadings)[:, 1:], [1])
-        centred = np.pad(centred, [(1, 0), (0, 0)])
+        centre, spread = basis.measured(rows, step.balance.key)
+        centred = written_out(split_centre(basis.loadings[:, 1:])[1])
         variances = (centred * (products @ centred)).sum(axis=0) / wanted[0] - (
             wanted @ centred / wanted[0]
         ) ** 2
-        units = step.target.units(variances, basis.spread[1:], centre[0])
+        units = step.target.units(variances, spread[1:], centre[1:])
         return np.hstack([np.eye(self.size, 1), centred / units]), wanted
 
     def allowance(self, rows: Rows, solutions: Solutions) -> Allowance | None:
@@ -148,25 +149,28 @@ class Balancing(Stage):
     def range(self, state: State, typical: float) -> tuple[Any, Any]:
         """The least and greatest weight of an arm's row, without bounds."""
 
+    def _limits(
+        self, solutions: Solutions, total: float, bounds: Bounds | None, block: Block
+    ) -> Any:
+        """The least and greatest weight of each row, if it is in the arm."""
+        if block.cell not in self.cells:
+            return None
+        state, typical = (
+            State(block, solutions),
+            total / self.aim.step.tallies[self.aim.arm.role].weight,
+        )
+        ends = [np.broadcast_to(end, len(block)) for end in self.range(state, typical)]
+        return tuple(
+            np.clip(ends, *np.multiply(bounds, np.max(self.mean(state).value))) if bounds else ends
+        )
+
     def excess(
         self, rows: Rows, solutions: Solutions, exact: bool = False
     ) -> Callable[[Bounds | None, bool], Excess]:
         """Under any bounds, by how much the best weights miss the tolerance, or `exact` balance."""
         columns, wanted = self._standardised(rows, solutions)
         widths = np.zeros(columns.shape[1]) if exact or self.widths is None else self.widths
-        typical = wanted[0] / self.aim.step.tallies[self.aim.arm.role].weight
-
-        def limits(bounds: Bounds | None, block: Block) -> Any:
-            if block.cell not in self.cells:
-                return None
-            state = State(block, solutions)
-            ends = [np.broadcast_to(end, len(block)) for end in self.range(state, typical)]
-            return tuple(
-                np.clip(ends, *np.multiply(bounds, np.max(self.mean(state).value)))
-                if bounds
-                else ends
-            )
-
+        limits = partial(self._limits, solutions, wanted[0])
         return lambda bounds, verdict_only: least_excess(
             rows, self.design, columns, wanted, partial(limits, bounds), widths, verdict_only
         )
@@ -195,27 +199,14 @@ class Balancing(Stage):
                 f"{cannot_represent(step, arm)} within {within}: {proof}.", terms, arm.name
             )
 
-    def _diagnose_levels(self, rows: Rows, solutions: Solutions, wanted: Array) -> None:
-        """The mean weight that each level of a large factor needs must be within the bounds."""
-        assert self.bounds is not None
-        step, arm = self.aim.step, self.aim.arm
-        basis: Any = step.balance.basis
-        needed = level_totals(wanted, basis.scales)
-
-        def at_mean(block: Block) -> Array:
-            weight = block.weight * self.mean(State(block, solutions)).value
-            return np.bincount(block[self.design].codes, weight, len(needed))
-
-        held = rows.only(self.enters).total(at_mean)
-        means = np.round(needed[held > 0] / held[held > 0], 7) + 0.0
-        if count := int(((means < self.bounds.low) | (means > self.bounds.high)).sum()):
-            raise OverlapError(
-                f"{cannot_represent(step, arm)} within the bounds {self.bounds}: the levels of "
-                f"{basis.factor} need mean weights from {means.min():.3g} to {means.max():.3g}, "
-                f"with {count:,} outside.",
-                [basis.factor],
-                arm.name,
-            )
+    def _diagnose_bounds(
+        self, bounds: Bounds, rows: Rows, solutions: Solutions, wanted: Array
+    ) -> None:
+        case = bounds, rows.only(self.enters), self.aim.step, self.aim.arm, wanted
+        refuse_levels_beyond(*case, lambda block: self.mean(State(block, solutions)).value)
+        limits = partial(self._limits, solutions, wanted[0], bounds)
+        # Weights fall as their index rises.
+        refuse_mix_beyond(*case, limits, -solutions[self.name].coefs[0])
 
     def _diagnose(
         self, rows: Rows, solutions: Solutions, settings: Settings, least: RowFunction, free: Any
@@ -232,8 +223,6 @@ class Balancing(Stage):
                 )
             )
 
-        # A large factor's levels are too many for the program, so only its plain failures are
-        # shown.
         if (self.bounds or self.widths is not None) and not self.absorbed:
             self._diagnose_leeway(rows, solutions)
         elif self.design != CONSTANT:
@@ -249,4 +238,4 @@ class Balancing(Stage):
                 settings,
             )
             if self.bounds:
-                self._diagnose_levels(rows, solutions, wanted)
+                self._diagnose_bounds(self.bounds, rows, solutions, wanted)

@@ -125,7 +125,7 @@ def _wider_bounds(method: Method, stage: Balancing, rows: Rows, solved: Solution
 def _towards_free_weights(
     bounds: Bounds, stage: Balancing, rows: Rows, solved: Solutions
 ) -> Bounds | None:
-    """The first that work, of a few on the way to the range of the weights without bounds."""
+    """The narrowest that work, of a few on the way to the range of the weights without bounds."""
     free = _within(stage, None)
     if (solutions := _solved_quickly(free, rows, solved)) is None:
         return None
@@ -137,11 +137,18 @@ def _towards_free_weights(
     weights = rows.only(free.enters).total(extent)
     least = float(np.round(min(weights.low / MARGIN, weights.low * MARGIN), 6))
     widest = Bounds(least, float(weights.high * MARGIN))
-    for share in (0.125, 0.25, 0.5):
-        tried = _part_way(bounds, widest, share)
-        if _solved_quickly(_within(stage, tried), rows, solved):
-            return tried
-    return _part_way(bounds, widest, 1)
+    shares = (0, 0.125, 0.25, 0.5)
+
+    def works(low: float, high: float) -> bool:
+        return bool(
+            _solved_quickly(_within(stage, _part_way(bounds, widest, low, high)), rows, solved)
+        )
+
+    # Both sides together, and then each back as far as it will go.
+    both = next((share for share in shares[1:] if works(share, share)), 1)
+    high = next((share for share in shares if share < both and works(both, share)), both)
+    low = next((share for share in shares if share < both and works(share, high)), both)
+    return _part_way(bounds, widest, low, high)
 
 
 def _within(stage: Balancing, bounds: Bounds | None) -> Balancing:
@@ -157,12 +164,12 @@ def _solved_quickly(stage: Balancing, rows: Rows, solved: Solutions) -> Solution
         return None
 
 
-def _part_way(bounds: Bounds, widest: Bounds, share: float) -> Bounds:
+def _part_way(bounds: Bounds, widest: Bounds, down: float, up: float) -> Bounds:
     low, high = bounds
-    if widest.low < low:
-        low = _rounded(low + share * (widest.low - low), np.floor) + 0.0
-    if widest.high > high:
-        high = _rounded(high * (widest.high / high) ** share, np.ceil)
+    if down and widest.low < low:
+        low = _rounded(low + down * (widest.low - low), np.floor) + 0.0
+    if up and widest.high > high:
+        high = _rounded(high * (widest.high / high) ** up, np.ceil)
     return Bounds(low, high)
 
 

@@ -7,6 +7,8 @@ from matplotlib import pyplot
 
 import ipt_models as im
 
+from ..support import make_data
+
 
 def test_every_function_draws_every_plot(data, call):
     result = call(data, "x + z").fit()
@@ -54,3 +56,15 @@ def test_without_matplotlib(data, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"ipt-models\[plot\]"):
         im.ipt("gappy ~ 1", data, balance="x").fit().plot_weights()
+
+
+def test_the_love_plot_shows_a_reference_level_that_a_tolerance_does_not_hold():
+    data = make_data(3000)
+    data["place"] = np.where((data.d == 1) & (data.index % 3 == 0), 0, data.cluster % 20)
+    result = im.att("y ~ d", data, balance="C(place)", tolerance=0.05).fit()
+    share, reached = (data.place[data.d == 1] == 0).mean(), result.weights[data.d == 0]
+    miss = (reached[data.place == 0].sum() - share) / np.sqrt(share * (1 - share))
+    [ax] = result.plot_balance().axes
+    [after] = [line for line in ax.lines if line.get_gid() == "control, weighted"]
+    assert ax.get_yticklabels()[-1].get_text() == "place = 0 †"
+    assert np.asarray(after.get_xdata())[-1] == pytest.approx(miss)

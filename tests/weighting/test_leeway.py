@@ -1,5 +1,6 @@
 """Tolerances and bounds, against optimality conditions, a general solver and dense stacks."""
 
+import ast
 import re
 
 import dask.dataframe as dd
@@ -256,13 +257,6 @@ def test_bounds_that_a_large_factor_cannot_meet_are_named_and_widened(method):
     assert high < 1.5 * needed.max()
 
 
-def test_bounds_are_suspected_when_only_the_levels_can_meet_them():
-    data = with_levels(310, 200)
-    data["x"] += 2 * data.d
-    with pytest.raises(im.ConvergenceError, match=r"The bounds \(0.5, 2\) may be too narrow"):
-        im.att("y ~ d", data, balance="C(c) + x", bounds=(0.5, 2)).fit(maxiter=12)
-
-
 def test_a_reference_level_that_a_tolerance_leaves_out_is_reported():
     data = with_levels(30)
     data.loc[data.c == 0, "d"] = 1
@@ -282,4 +276,23 @@ def test_a_reference_levels_correlation_with_a_dose_is_reported():
     result = im.dose_response("y ~ dose", data, balance="C(c)", tolerance=0.03).fit()
     product = (first - first.mean()) * (data.dose - data.dose.mean())
     miss = np.average(product, weights=result.weights) / first.std(ddof=0) / data.dose.std(ddof=0)
-    assert f"C(c)[0], times the dose, is {abs(miss):.2g} standard" in notes(result)
+    assert f"C(c)[0] times the dose is {abs(miss):.2g} standard" in notes(result)
+
+
+@pytest.mark.parametrize(
+    ("method", "bounds"), [("ipt", (None, 3)), ("ipt", (0.5, None)), ("impute", (0, 3))]
+)
+def test_bounds_that_fit_a_large_factor_but_not_another_term(method, bounds):
+    random, rows = np.random.default_rng(0), np.arange(400 * 60)
+    data = pd.DataFrame({"county": rows // 60, "d": rows % 2, "x": random.normal(size=len(rows))})
+    data["z"], data["y"] = 1.4 * data.d + random.normal(size=len(rows)), rows % 7
+
+    def fit(bounds):
+        return im.att(
+            "y ~ d", data, balance="x + z + C(county)", method=method, bounds=bounds
+        ).fit()
+
+    with pytest.raises(im.OverlapError, match="above all 'z'") as caught:
+        fit(bounds)
+    wider = ast.literal_eval(re.search(r"bounds to (\(.*?\))", str(caught.value))[1])
+    assert fit(wider).balance_table().std_diff_after.abs().max() < 1e-8
