@@ -73,7 +73,7 @@ def _plain_bases(
         present = {key: each for key, each in names.items() if key not in coded}
         guesses = {
             key: replace(b, rough=True)
-            for key, b in _plain_bases(pilot, present, lambda b: None, ())[0].items()
+            for key, b in _plain_bases(pilot.map(_thinned), present, lambda b: None, ())[0].items()
             if not b.dropped
         }
 
@@ -100,6 +100,11 @@ def _plain_bases(
         for key in names
     }
     return bases, total, rows_in_all
+
+
+def _thinned(block: Block) -> Block:
+    """A rough basis needs fewer rows than a good start does."""
+    return block.take(np.arange(len(block) // 4)).reweighted(4) if len(block) > 20_000 else block
 
 
 def _spread(values: Any, weight: Array) -> Any:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..blocks.block import Array, Part
 from ..blocks.matrices import written_out
-from ..blocks.memory import Arena
 from ..errors import DataError, listing, suggestion
 from .coding import Coding, Kind, code_terms, refuse_if_large
 from .columns import Selection, count
@@ -89,17 +88,9 @@ class Design:
         )
 
     def filler(
-        self,
-        part: Part,
-        selection: Selection,
-        key: str,
-        storage: Storage | None = None,
-        held: bool = False,
+        self, part: Part, selection: Selection, key: str, storage: Storage | None = None
     ) -> Filler:
-        """A function from positions among the needed rows to their column-major matrix.
-
-        `held` says that each row is filled just once, and that all are kept.
-        """
+        """A function from positions among the needed rows to their column-major matrix."""
         values = {}
         for name, factor in self.factors.items():
             # In new data, a category may come as plain numbers.
@@ -119,10 +110,9 @@ class Design:
             for j in written
         ]
         width = len(self.names if storage is None else storage.columns)
-        empty = Arena(width * count(part, selection.needed)).empty if held else np.empty
 
         def fill(positions: Array) -> Array:
-            matrix = empty((width, len(positions)))
+            matrix = np.empty((width, len(positions)))
             start = 0
             for pieces in products:
                 start += _fill_product(matrix[start:], pieces, positions)

@@ -173,7 +173,7 @@ class Layout:
             if key not in (GROUPS, BY) and count(
                 part, (chosen := self.selector(inputs[key])(part)).needed
             ):
-                fillers[key] = design.filler(part, chosen, key, storage.get(key), part.whole)
+                fillers[key] = design.filler(part, chosen, key, storage.get(key))
         if (handed := self.samples[part.sample].handed) is not None:
             fillers[FRAME] = tidy_frame(part, handed).take
         only_complete = {key for key in inputs if part.sample in inputs[key].optional} | {FRAME}
