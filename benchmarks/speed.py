@@ -1,6 +1,7 @@
 """Whole calls, from the frame and the formula to standard errors, as ratios to peers."""
 
 import contextlib
+import os
 import sys
 import warnings
 
@@ -132,11 +133,14 @@ def growth():
     for rows in (MILLION, 10 * MILLION):
         data, terms = make_data(rows, 20)
         job = ours(att, "y ~ d", data, terms)
+        before = os.times().user
         [seconds], _ = race(lambda job=job: job().bse, rounds=5)
-        figures.append((seconds, peak_memory(job)))
-    (seconds, memory), (more_seconds, more_memory) = figures
+        figures.append((seconds, (os.times().user - before) / 5, peak_memory(job)))
+    (seconds, own, memory), (more_seconds, more_own, more_memory) = figures
     report("peak memory, att, 1,000,000 × 20", memory, "the balance matrix", 8 * 21, 2, "MB")
     report("att, 10,000,000 × 20", more_seconds, "1,000,000 rows", seconds, 12)
+    # What the system charges for fresh memory varies widely on a virtual machine.
+    report("its processor time in user mode", more_own, "1,000,000 rows", own, 12)
     report("peak memory, att, 10,000,000 × 20", more_memory, "1,000,000 rows", memory, 12, "MB")
 
 
