@@ -3,34 +3,47 @@
 import numpy as np
 
 from ..blocks.block import Array
+from ..engine.system import Influence, System
 from ..errors import listing
 from ..estimation.fit import Fit
 from ..notes import InferenceWarning, Notes
-
-# An error this small beside what the balance terms explain is not from sampling.
-DETERMINED = 1e-11
 
 
 def without_rounding(fit: Fit, covariance: Array, notes: Notes) -> Array:
     """The estimates, with those set to zero that have neither size nor sampling error."""
     params, system, errors = fit.params, fit.system, np.sqrt(covariance.diagonal())
     condition = system.terms[0].condition
-    if not len(params) or not condition.linear:
+    if not (len(params) and condition.linear and system.has_found("jacobian")):
         return params
+    influence = system.influence(condition.to_user @ system.bread)
     size = np.abs(condition.to_user).sum(axis=1) * np.abs(system.params).max()
-    explained = np.zeros(len(params))
-    if system.has_found("jacobian"):
-        multipliers = system.influence(condition.to_user @ system.bread).multipliers
-        for stage in (stage for stage in system.stages if stage.name in multipliers):
-            explained += np.linalg.norm(multipliers[stage.name], axis=1)
-        explained *= fit.estimator.problem.n_rows
-    fixed = errors <= 1e-15 * size + DETERMINED * explained
-    nil = fixed & (np.abs(params) <= 1e-13 * size + fit.options.tol * explained)
+    explained = _explained(system, influence) * fit.estimator.problem.n_rows
+    rounding = 2e-15 * size + 1e-14 * explained
+    doubtful = (errors <= rounding) & (
+        np.abs(params) <= 100 * rounding + fit.options.tol * explained
+    )
+    if not doubtful.any():
+        return params
+    # The rows' influence adds up to what the unsolved remainder of the equations would change.
+    refined = params + system.rows.total(lambda block: influence(block).sum(axis=0))
+    nil, names = doubtful & (np.abs(refined) <= rounding), np.array(fit.names)
     if nil.any():
         notes.warn(
-            f"The estimate of {listing(np.array(fit.names)[nil].tolist())} is zero by "
-            "construction, as when the balance terms or the regressors determine the outcome. Its "
-            "standard error is only rounding, and its test says nothing.",
+            f"Zero by construction: {listing(names[nil].tolist())}. The balance terms or the "
+            "regressors determine the outcome, so the errors are only rounding and tests say "
+            "nothing.",
+            InferenceWarning,
+        )
+    if (faint := doubtful & ~nil).any():
+        notes.warn(
+            f"Too small to test: {listing(names[faint].tolist())}. Beside the outcome's scale, "
+            "rounding and tol may matter more than sampling does.",
             InferenceWarning,
         )
     return np.where(nil, 0.0, params)
+
+
+def _explained(system: System, influence: Influence) -> Array | float:
+    """Per row, how far each estimate would move if the stages were one standard deviation out."""
+    found = influence.multipliers
+    return sum(np.linalg.norm(found[s.name], axis=1) for s in system.stages if s.name in found)

@@ -37,6 +37,8 @@ def with_remedies(
     first, last = [], []
     if weighting.method.bounds and (wider := attempt(_wider_bounds)):
         first.append(f"Widen the bounds to {wider.bounds}.")
+        if wider.bounds and wider.bounds.low < 0 <= weighting.method.bounds.low:
+            first.append("That allows negative weights.")
     looser = attempt(_larger_tolerance)
     if isinstance(tolerance := looser and looser.tolerance, float):
         if tolerance <= MOST_SENSIBLE:

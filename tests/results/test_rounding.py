@@ -15,7 +15,7 @@ DATA = make_data(5000)
 def test_an_effect_that_is_zero_by_construction_is_not_significant(method, outcome):
     data = DATA.assign(placebo=DATA.eval(outcome[1:]))
     model = im.att("placebo ~ d", data, balance="x + z + age", method=method)
-    with pytest.warns(im.InferenceWarning, match="'d' is zero by construction"):
+    with pytest.warns(im.InferenceWarning, match="Zero by construction: 'd'"):
         result = model.fit()
     # A leverage correction is of first order, and leaves an error above the rounding.
     with warnings.catch_warnings(action="ignore"):
@@ -23,7 +23,7 @@ def test_an_effect_that_is_zero_by_construction_is_not_significant(method, outco
     assert result.params.d == 0
     assert not result.pvalues.d < 0.5
     assert result.params.Intercept == pytest.approx(data.placebo[data.d == 1].mean())
-    assert "zero by construction" in notes(result)
+    assert "Zero by construction" in notes(result)
 
 
 def test_a_tiny_or_exact_effect_is_left_alone():
@@ -31,6 +31,20 @@ def test_a_tiny_or_exact_effect_is_left_alone():
     effect = {y: im.att(f"{y} ~ d", data, balance="x + z").fit() for y in ("exact", "tiny", "y")}
     assert effect["exact"].params.d == pytest.approx(1e-6, rel=1e-4)
     assert effect["tiny"].tvalues.d == pytest.approx(effect["y"].tvalues.d, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "effect"), [("1e12 + x + 0.1 * d", 0.1), ("x + 1e-10 * d", 1e-10)]
+)
+def test_an_effect_near_the_limit_of_precision_is_doubted_but_kept(outcome, effect):
+    with pytest.warns(im.InferenceWarning, match="Too small to test: 'd'"):
+        result = im.att(f"I({outcome}) ~ d", DATA, balance="x + z").fit()
+    assert result.params.d == pytest.approx(effect, rel=0.01)
+
+
+def test_noise_beside_a_huge_balanced_term_is_still_noise():
+    plain, huge = (im.att(f"{y} ~ d", DATA, balance="x").fit() for y in ("y", "I(1e10 * x + y)"))
+    assert huge.tvalues.d == pytest.approx(plain.tvalues.d, rel=0.01)
 
 
 def test_a_huge_mean_costs_only_its_own_digits():
