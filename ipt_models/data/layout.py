@@ -201,6 +201,14 @@ class Layout:
         sample, storage = self.samples[part.sample], storage or {}
         fill = self.filler(part, inputs, designs, storage)
         weights = None if sample.weights is None else read_column(part, sample.weights).values
+        held = [(design, storage.get(key)) for key, design in designs.items()]
+        width = sum(len(each.columns if each else design.names) for design, each in held)
+        # Each block of a coded design also costs a table of its levels' products.
+        least = max([LEAST_BLOCK_ROWS, *(CODED_BLOCK_ROWS for _, each in held if each)])
+        most = max(least, BLOCK_VALUES // max(width, 12))
+        # Unweighted blocks share these.
+        ones = np.ones(min(most, len(part.frame)))
+        ones.flags.writeable = False
 
         def build(cell: Cell, inside: bool, positions: Array) -> Block:
             if weights is None:
@@ -211,19 +219,12 @@ class Layout:
                 cell, part.sample, positions, weight, fill(cell, inside, positions), inside
             )
 
-        held = [(design, storage.get(key)) for key, design in designs.items()]
-        width = sum(len(each.columns if each else design.names) for design, each in held)
-        # Each block of a coded design also costs a table of its levels' products.
-        least = max([LEAST_BLOCK_ROWS, *(CODED_BLOCK_ROWS for _, each in held if each)])
-        most = max(least, BLOCK_VALUES // max(width, 12))
         pieces = []
         for cell, inside, positions in self._cells(part, designs):
             length = -(-len(positions) // -(-len(positions) // most))
             starts = range(0, len(positions), length)
             pieces += [(cell, inside, positions[i : i + length]) for i in starts]
         pieces.sort(key=lambda piece: piece[2][0])
-        ones = np.ones(min(most, len(part.frame)))
-        ones.flags.writeable = False
         return [
             partial(build, *piece) for piece in pieces if not part.wanted or part.wanted(piece[0])
         ]

@@ -11,9 +11,9 @@ DATA = make_data(5000)
 
 
 @pytest.mark.parametrize("method", ["ipt", "aipw", "impute"])
-@pytest.mark.parametrize("outcome", ["I(1991 - age)", "I(3 * x - z)", "I(0 * x + 7)"])
+@pytest.mark.parametrize("outcome", ["1991 - age", "3 * x - z", "0 * x + 7"])
 def test_an_effect_that_is_zero_by_construction_is_not_significant(method, outcome):
-    data = DATA.assign(placebo=DATA.eval(outcome[1:]))
+    data = DATA.assign(placebo=DATA.eval(outcome))
     model = im.att("placebo ~ d", data, balance="x + z + age", method=method)
     with pytest.warns(im.InferenceWarning, match="Zero by construction: 'd'"):
         result = model.fit()
